@@ -1,0 +1,1 @@
+"""Fit compartmental epidemic models to data."""

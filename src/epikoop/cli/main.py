@@ -1,0 +1,46 @@
+"""`epikoop COMMAND`: picks the command and turns errors into exit codes."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module, metadata
+
+from epikoop.errors import InputError
+
+# Each is a module of this package with `add_arguments(parser)` and `run(arguments) -> exit code`.
+COMMANDS = {
+    "train": "fit a model to data and write a run folder",
+    "evaluate": "score runs from their checkpoints, side by side",
+    "data": "print what is read from a file",
+    "simulate": "write a simulated trajectory",
+    "scenario": "change a fitted run's rates and compare",
+    "backtest": "score forecasts made from past dates",
+    "reproduce": "rebuild the papers' tables and figures",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    name = _top_parser().parse_args(words[:1] or ["--help"]).command
+    command = import_module(f"epikoop.cli.{name}")
+    parser = argparse.ArgumentParser(f"epikoop {name}", description=COMMANDS[name], allow_abbrev=False)
+    command.add_arguments(parser)
+    # A command that reads a config declares `overrides`, and gets the `--any.key VALUE` words there.
+    arguments, overrides = parser.parse_known_args(words[1:])
+    if overrides and not hasattr(arguments, "overrides"):
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    arguments.overrides = overrides
+    try:
+        return command.run(arguments)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+
+
+def _top_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("epikoop", description="Fit compartmental epidemic models to data.")
+    parser.add_argument("--version", action="version", version=f"epikoop {metadata.version('epikoop')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser

@@ -1,0 +1,1 @@
+"""From files and simulations to observation streams."""

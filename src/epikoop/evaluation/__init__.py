@@ -1,0 +1,1 @@
+"""Error metrics, forecast scores and backtests."""

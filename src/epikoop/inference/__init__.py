@@ -1,0 +1,1 @@
+"""From a trained method to estimates, intervals, forecasts and scenarios."""

@@ -1,0 +1,1 @@
+"""The fitting methods, one LightningModule a file, and the parts they share."""

@@ -1,0 +1,49 @@
+"""The base of every block of settings: checked on creation, with errors in plain words."""
+
+from collections.abc import Mapping
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from epikoop.errors import InputError, suggest
+
+
+class Options(BaseModel):
+    """Immutable settings. A validator rejects a value by raising `ValueError` with the remedy."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], place: str = "") -> Self:
+        """Check `values`, which stand under the key `place` of a config."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as failure:
+            # Of a union's branches, the one that got deepest is the one the user meant.
+            error = max(failure.errors(), key=lambda error: len(error["loc"]))
+        path = [str(part) for part in error["loc"] if "[" not in str(part)]
+        key = ".".join(filter(None, [place, *path]))
+        if error["type"] == "extra_forbidden":
+            raise InputError(f"{key}: unknown key. {suggest(path[-1], _keys_at(cls, path[:-1]))}")
+        if error["type"] == "value_error":
+            raise InputError(": ".join(filter(None, [key, str(error["ctx"]["error"])])))
+        if error["type"] == "missing":
+            raise InputError(f"{key}: this key is required. Add it.")
+        raise InputError(f"{key}: {error['msg'].replace('Input should', 'must')}, not {error['input']!r}.")
+
+    def plain(self) -> dict[str, Any]:
+        """The settings as strings, numbers, lists and dicts, fit for YAML and checkpoints."""
+        return self.model_dump(mode="json")
+
+
+def _keys_at(block: type[BaseModel], path: list[str]) -> list[str]:
+    for part in path:
+        if part in block.model_fields:
+            block = _block_in(block.model_fields[part].annotation) or block
+    return list(block.model_fields)
+
+
+def _block_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_block_in, get_args(annotation))), None)

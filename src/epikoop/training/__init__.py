@@ -1,0 +1,1 @@
+"""The stage schedule, its optimisers and its checkpoints."""
