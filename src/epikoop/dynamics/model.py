@@ -1,6 +1,5 @@
 """A compartment model is a list of flows; its equations and reproduction number follow from them."""
 
-from functools import cached_property
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -129,7 +128,7 @@ class Model(Options):
             masks[stream] = [flow.counted_as == stream for flow in self.flows]
         return {stream: np.array(mask, dtype=float) for stream, mask in masks.items() if any(mask)}
 
-    @cached_property
+    @property
     def equations(self) -> Equations:
         def members(names: tuple[str, ...], groups: list[tuple[str, ...]]) -> np.ndarray:
             return np.array([[name in group for group in groups] for name in names], dtype=float)
