@@ -1,0 +1,105 @@
+"""Observables: the functions of the state in which the dynamics are taken to be linear."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
+from operator import add, mul
+from typing import Any
+
+import numpy as np
+
+from epikoop.dynamics.model import Model
+from epikoop.errors import InputError, suggest
+
+# From states `(..., compartments)` to one value for each, `(...)`.
+Observable = Callable[[Any], Any]
+
+_KINDS = ("d1", "d2")
+_FACTOR = re.compile(r"\s*([A-Za-z]\w*)\s*(?:\^\s*([1-9][0-9]?)\s*)?")
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Lifts states `(..., compartments)` to `(..., observables)`, as numpy arrays or torch tensors."""
+
+    names: tuple[str, ...]
+    observables: tuple[Observable, ...]
+
+    def __call__(self, state: Any) -> Any:
+        # Whoever passes a tensor has imported torch; nobody else should have to wait for it.
+        library = np if isinstance(state, np.ndarray) else sys.modules["torch"]
+        columns = [observable(state) for observable in self.observables]
+        for name, column in zip(self.names, columns, strict=True):
+            if getattr(column, "shape", None) != state.shape[:-1]:
+                raise InputError(f"observable {name!r}: return one value for each state, as x[..., 0] does.")
+        return library.stack(columns, -1)
+
+
+def dictionary(model: Model, kind: str, extra: Iterable[str | Observable] = ()) -> Dictionary:
+    """The compartments, in the model's order, then further observables; none appears twice.
+
+    "d1" adds the incidence `source * infector / (1 - dead)` of each infection. "d2" also adds the product
+    of each pair of living compartments and the square of every compartment.
+    `extra` holds monomials such as "s*i^2", or functions of the state.
+    """
+    if kind not in _KINDS:
+        raise InputError(f"unknown dictionary {kind!r}. {suggest(kind, _KINDS)}")
+    names = model.compartments
+    infections = [(flow.source, infector) for flow in model.flows for infector in flow.infectors]
+    terms = [_Monomial.of(model, pair, over=model.dead) for pair in infections]
+    if kind == "d2":
+        pairs = combinations([name for name in names if name not in model.dead], 2)
+        products = [_Monomial.of(model, pair) for pair in (*infections, *pairs)]
+        terms = [*products, *terms, *(_Monomial.of(model, (name, name)) for name in names)]
+    states = [_Monomial.of(model, (name,)) for name in names]
+    own = [_Monomial.of(model, _factors(model, item)) if isinstance(item, str) else item for item in extra]
+    observables = tuple(dict.fromkeys([*states, *terms, *own]))
+    return Dictionary(tuple(_name(item, place) for place, item in enumerate(observables)), observables)
+
+
+@dataclass(frozen=True)
+class _Monomial:
+    """A product of compartments, divided by the share that is not dead."""
+
+    name: str
+    factors: tuple[int, ...]
+    dead: tuple[int, ...]
+
+    @classmethod
+    def of(cls, model: Model, factors: Iterable[str], over: tuple[str, ...] = ()) -> "_Monomial":
+        index = model.compartments.index
+        ordered = sorted(factors, key=index)
+        powers = {name: ordered.count(name) for name in ordered}
+        name = "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers.items())
+        name += f"/(1-{'-'.join(over)})" if over else ""
+        return cls(name, tuple(map(index, ordered)), tuple(map(index, over)))
+
+    def __call__(self, state: Any) -> Any:
+        product = reduce(mul, (state[..., index] for index in self.factors))
+        return product / (1 - reduce(add, (state[..., i] for i in self.dead))) if self.dead else product
+
+
+def _factors(model: Model, text: str) -> list[str]:
+    factors = []
+    for part in text.split("*"):
+        if not (match := _FACTOR.fullmatch(part)):
+            raise InputError(
+                f"observable {text!r}: write a product of compartments with powers from 1 to 99, as in s*i^2."
+            )
+        name, power = match.groups("1")
+        if name not in model.compartments:
+            raise InputError(
+                f"observable {text!r}: {name!r} is not a compartment. {suggest(name, model.compartments)}"
+            )
+        factors += [name] * int(power)
+    return factors
+
+
+def _name(observable: Observable, place: int) -> str:
+    if isinstance(observable, _Monomial):
+        return observable.name
+    name = getattr(observable, "__name__", "")
+    return name if name.isidentifier() else f"observable_{place}"
