@@ -1,0 +1,54 @@
+"""`epikoop data PATH`: what the reader makes of a file, as CSV on stdout, with remarks on stderr."""
+
+import argparse
+import os
+import sys
+from typing import Any
+
+import yaml
+
+from epikoop.data.reading.options import ReadOptions
+from epikoop.errors import InputError
+from epikoop.files import csv_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", nargs="+", metavar="PATH", help="a file, several files, or a folder")
+    for name, field in ReadOptions.model_fields.items():
+        parser.add_argument(f"--{name}", f"--data.{name}", metavar="VALUE", help=field.description)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epikoop.data.reading.source import read  # pandas is not needed for --help
+
+    given = {name: getattr(arguments, name) for name in ReadOptions.model_fields}
+    values = {name: _value(name, text) for name, text in given.items() if text is not None}
+    reading = read(arguments.path, ReadOptions.parse(values, "data"))
+    for remark in reading.remarks:
+        print(remark, file=sys.stderr)
+    table = reading.table.drop(columns="kind")
+    for name in table.select_dtypes("number"):
+        # As objects, whole numbers are printed without a point.
+        numbers = [int(number) if number.is_integer() else number for number in table[name]]
+        table[name] = table[name].astype(object)
+        table.loc[:, name] = table[name].__class__(numbers, dtype=object)
+    try:
+        sys.stdout.write(csv_text(table))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _value(name: str, text: str) -> Any:
+    """A list or mapping in YAML, or else plain text. Scalars stay text: `NO` is Norway, and `01` not 1."""
+    if name == "location" or not text.lstrip().startswith(("{", "[")):
+        return text
+    try:
+        return yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError:
+        raise InputError(
+            f"--data.{name}: cannot read {text!r}. Write '{{key: value}}' or '[one, two]', "
+            "with double quotes around names that contain punctuation."
+        ) from None
