@@ -3,11 +3,13 @@
 import argparse
 import os
 import sys
+from decimal import Decimal
 from typing import Any
 
 import yaml
 
 from epikoop.data.reading.options import ReadOptions
+from epikoop.data.reading.source import read
 from epikoop.errors import InputError
 from epikoop.files import csv_text
 
@@ -19,8 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epikoop.data.reading.source import read  # pandas is not needed for --help
-
     given = {name: getattr(arguments, name) for name in ReadOptions.model_fields}
     values = {name: _value(name, text) for name, text in given.items() if text is not None}
     reading = read(arguments.path, ReadOptions.parse(values, "data"))
@@ -28,10 +28,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(remark, file=sys.stderr)
     table = reading.table.drop(columns="kind")
     for name in table.select_dtypes("number"):
-        # As objects, whole numbers are printed without a point.
-        numbers = [int(number) if number.is_integer() else number for number in table[name]]
-        table[name] = table[name].astype(object)
-        table.loc[:, name] = table[name].__class__(numbers, dtype=object)
+        # Decimals print whole numbers without a point, and negative ones are not taken for formulas.
+        table[name] = [Decimal(repr(number).removesuffix(".0")) for number in table[name]]
     try:
         sys.stdout.write(csv_text(table))
         sys.stdout.flush()

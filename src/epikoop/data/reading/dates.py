@@ -8,17 +8,14 @@ from typing import NamedTuple
 
 from epiweeks import Week
 
+from epikoop.data.reading.headings import key
 from epikoop.data.reading.options import ReadOptions
 
 EPOCH = date(1970, 1, 1)
-_MONTHS = """jan|januar|janvier feb|februar|février mar|märz|mär|mrz|mars apr|avril may|mai jun|juni|juin
-    jul|juli|juillet aug|août sep|sept|septembre oct|okt|oktober|octobre nov|novembre dec|dez|dezember|décembre"""
-_ENGLISH = "january february march april may june july august september october november december"
-_MONTH_OF = {
-    name: number
-    for number, (names, english) in enumerate(zip(_MONTHS.split(), _ENGLISH.split(), strict=True), 1)
-    for name in [*names.split("|"), english]
-}
+# In English, German and French. Three letters or more of a name will do.
+_MONTHS = """january|januar|janvier february|februar|fevrier march|marz|mrz|mars april|avril may|mai
+    june|juni|juin july|juli|juillet august|aout september|septembre october|oktober|octobre
+    november|novembre december|dezember|decembre""".split()  # noqa: SIM905
 _CLOCK = re.compile(r"(?:t|,? |:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?[a-z]{0,4} ?(?:[-+][\d:]+)?$")
 _DECORATION = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b|^x(?=\d)")
 _THREE = re.compile(r"(\d{1,4}) ?[-/._年년 ] ?(\d\d?) ?[-/._月월 ] ?(\d{1,4})[.日일]?")
@@ -46,8 +43,13 @@ class _Way(NamedTuple):
 
 def looks_like_date(text: str) -> bool:
     """Whether `text` is a date or week in any way that a plain number is not."""
-    ways = [_calendar_way(order) for order in ("dmy", "mdy")] + [_week_way("iso", True, "")]
-    return not re.fullmatch(r"[\d]*[.,]?\d*", text) and any(_attempt(way, text) for way in ways)
+    ways = [
+        _calendar_way("dmy"),
+        _calendar_way("mdy"),
+        _week_way("iso", True, ""),
+        _week_way("mmwr", True, ""),
+    ]
+    return not re.fullmatch(r"\d*[.,]?\d*", text) and any(_attempt(way, text) for way in ways)
 
 
 def parse_dates(texts: Sequence[str], options: ReadOptions, of_weeks: bool = False) -> Dates:
@@ -61,8 +63,11 @@ def parse_dates(texts: Sequence[str], options: ReadOptions, of_weeks: bool = Fal
             differing = [text for text, one, two in zip(texts, days, other, strict=True) if one != two]
             # Nobody writes the month first with dots.
             if differing and not way.weekly and not all("." in text[:3] for text in differing):
-                raise DateError(differing[0], "may have the day or the month first. " + _SET_ORDER)
-            return Dates(days, way.weekly, way.remark if way.weekly or other != days or _odd(texts) else "")
+                problem = "may have the day or the month first. Set --data.date_order to dmy or mdy."
+                raise DateError(differing[0], problem)
+            # The same under either order, as 2020-03-31 is: nothing was decided.
+            plain = len(whole) > 1 and not differing and not way.weekly
+            return Dates(days, way.weekly, "" if plain else way.remark)
         attempts += [days for _, days in read]
     best = min(attempts, key=lambda days: days.count(None))
     text = texts[best.index(None)]
@@ -73,13 +78,6 @@ def parse_dates(texts: Sequence[str], options: ReadOptions, of_weeks: bool = Fal
         "is not a date or a week. Write dates as 2020-03-31, name the column of dates with "
         "--data.columns '{date: NAME}', or a column of elapsed days with '{t: NAME}'.",
     )
-
-
-_SET_ORDER = "Set --data.date_order to dmy or mdy."
-
-
-def _odd(texts: Sequence[str]) -> bool:
-    return not all(re.match(r"\d{4}[-/]", text) for text in texts)
 
 
 def _families(options: ReadOptions, of_weeks: bool) -> list[list[_Way]]:
@@ -112,11 +110,17 @@ def _calendar_way(order: str) -> _Way:
         else:
             (name,), (first, second) = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
             day, year = (second, first) if len(first) == 4 or order == "ymd" else (first, second)
-            parts = {"d": day, "m": _MONTH_OF.get(name, 0), "y": year}
+            parts = {"d": day, "m": _month(key(name)), "y": year}
         century = 0 if len(parts["y"]) != 2 else 2000 if int(parts["y"]) < 69 else 1900
         return date(century + int(parts["y"]), int(parts["m"]), int(parts["d"]))
 
-    return _Way(read, f"Dates in figures have the {dict(d='day', m='month', y='year')[order[0]]} first.")
+    first = {"dmy": "day", "mdy": "month", "ymd": "year"}[order]
+    return _Way(read, f"Dates such as 01/02/03 have the {first} first.")
+
+
+def _month(name: str) -> int:
+    (month,) = (n for n, names in enumerate(_MONTHS, 1) if len(name) > 2 and f"|{name}" in f"|{names}")
+    return month
 
 
 def _week_way(system: str, bare: bool, advice: str) -> _Way:

@@ -24,6 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "cp950", "gbk"]
 _NOT_TABLES = {
     b"version https://git-lfs": "a Git LFS pointer",
     b"<!doctype": "a web page",
@@ -84,8 +85,9 @@ def text_rows(content: bytes, name: str, encoding: str | None, remarks: list[str
     for start, kind in _NOT_TABLES.items():
         if content[:100].lstrip().lower().startswith(start):
             raise InputError(f"{name}: this is {kind}, not a table. Give a CSV, TSV or xlsx file.")
+    errors = "strict" if encoding else "epikoop-cp1252"
     try:
-        text = io.TextIOWrapper(io.BytesIO(content), encoding or _encoding(content, remarks))
+        text = io.TextIOWrapper(io.BytesIO(content), encoding or _encoding(content, remarks), errors)
         sample = list(islice(text, 200))
         text.seek(0)
         reader = csv.reader(text, delimiter=_separator(sample), skipinitialspace=True)
@@ -129,14 +131,27 @@ def _encoding(content: bytes, remarks: list[str]) -> str:
     else:
         return "utf-8"
     # Guessers confuse the Latin code pages, so they get only other scripts, whose bytes come in runs.
-    encoding = "cp1252" if not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "latin-1"
-    if re.search(rb"[\x80-\xff]{4}", sample):
+    runs = [
+        run for run in re.findall(rb"[\x80-\xff]{4,}", sample) if "\ufffd" in run.decode(errors="replace")
+    ]
+    guess = None
+    if runs:
         from charset_normalizer import from_bytes
 
-        guess = from_bytes(sample[: sample.rfind(b"\n") + 1] or sample).best()
-        encoding = guess.encoding if guess else encoding
-    remarks.append(f"The text is not UTF-8 and was read as {encoding} (--data.encoding changes that).")
-    return encoding
+        lines = dict.fromkeys(line for line in sample.splitlines()[1:-1] if not line.isascii())
+        guess = from_bytes(b"\n".join(lines) or sample, cp_isolation=_OTHER_SCRIPTS).best()
+    name = guess.encoding if guess else "cp1252"
+    remarks.append(f"Text that is not UTF-8 was read as {name} (--data.encoding changes that).")
+    return guess.encoding if guess else "utf-8"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("epikoop-cp1252", _as_cp1252)
 
 
 def _separator(lines: list[str]) -> str:

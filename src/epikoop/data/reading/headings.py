@@ -32,7 +32,8 @@ PLACES = _words("""
     location locationname country countryregion countriesandterritories countryname entity stato land pays
     countrycode isocode iso2 iso3 geoid countryterritorycode code abbreviation geography areaname areacode
     jurisdiction geovalue region regionname regionid denominazioneregione bundesland state provincestate
-    province canton county admin2 combinedkey fips dep district municipality municipalityname city place""")
+    province canton kanton county admin2 combinedkey fips dep district municipality
+    municipalityname city place""")
 # JHU's subdivisions: a row that leaves them empty is the whole, and without one they add up to it.
 PARTS = ("provincestate", "admin2")
 POPULATIONS = _words("population popdata2020 popdata2019 popdata2018 pop einwohner bevolkerung")

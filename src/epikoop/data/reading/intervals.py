@@ -4,9 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Fewer rises than this are as likely the new counts of a growing outbreak as a running total.
-_RISES_OF_A_TOTAL = 14
-
 
 class Intervals(NamedTuple):
     start: np.ndarray
@@ -17,17 +14,27 @@ class Intervals(NamedTuple):
 
 
 def looks_cumulative(values: np.ndarray) -> bool | None:
-    """Whether `values` are a running total, going by their shape. None if they could be either."""
-    values = values[~np.isnan(values)]
-    reported = values[values != 0]  # some totals have zeros for gaps, or after they end
+    """Whether `values` have the shape of a running total. None if they could be either."""
+    reported = values[values > 0]  # some totals have zeros for gaps, or after they end
     steps = np.diff(reported)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    if rises >= _RISES_OF_A_TOTAL and falls <= rises / 8 and -steps[steps < 0].sum() <= reported.max() / 2:
-        # A smooth wave just past its peak has all its falls at the end.
-        return None if falls > 1 and (steps[-falls:] < 0).all() else True
-    steps = np.diff(values)
-    lost = -steps[steps < 0].sum()
-    return False if lost and ((steps < 0).sum() > (steps > 0).sum() / 4 or lost > values.max() / 4) else None
+    if rises < 14 or falls > rises / 8:
+        return False if falls >= 3 and falls > rises / 2 else None
+    # New counts can rise for weeks too: while an outbreak gathers pace, and up to a smooth peak.
+    quarters = [quarter.mean() for quarter in np.array_split(steps, 4)]
+    gathering_pace = rises < 60 and quarters[3] == max(quarters) > 2 * quarters[0]
+    past_a_peak = falls > 1 and (steps[-falls:] < 0).all()
+    starts_again = -steps[steps < 0].sum() > reported.max() / 2
+    return None if gathering_pace or past_a_peak or starts_again else True
+
+
+def falls_too_far_for_a_total(values: np.ndarray) -> bool:
+    """Weaker evidence than `looks_cumulative`: more is lost than revisions usually take."""
+    steps = np.diff(values[~np.isnan(values)])
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if rises >= 14 and falls <= rises / 8:
+        return False
+    return falls >= 3 or -steps[steps < 0].sum() > np.nanmax(values) / 4
 
 
 def levels(days: np.ndarray, values: np.ndarray) -> Intervals:
@@ -37,12 +44,11 @@ def levels(days: np.ndarray, values: np.ndarray) -> Intervals:
 
 def from_cumulative(days: np.ndarray, values: np.ndarray) -> Intervals:
     remark = "cumulative counts, turned into new ones"
-    known = ~np.isnan(values)
+    wiped = (values <= 0) & (np.cumsum(values > 0) > 0)
+    if wiped.any():
+        remark += f"; zeros after the total had begun to rise, which are not data: {wiped.sum()}"
+    known = ~np.isnan(values) & ~wiped
     days, values = days[known], values[known]
-    last = np.flatnonzero(values > 0).max(initial=-1)
-    if 0 <= last < len(values) - 1:
-        remark += f"; the series ends where it falls to zero, {len(values) - last - 1} values before the file"
-        days, values = days[: last + 1], values[: last + 1]
     kind = np.where(np.arange(len(days)) == 0, "opening", "flow")
     return Intervals(np.append(days[:1], days[:-1] + 1), days, np.diff(values, prepend=0), kind, remark)
 

@@ -40,6 +40,11 @@ class Layout:
     population: str | None
     places_were_columns: bool = False
 
+    @property
+    def of_a_model(self) -> bool:
+        """Whether this is a model's table, where `recovered` and `deceased` are compartments."""
+        return self.elapsed or "t" in self.sheet.headings
+
 
 def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     def role(name: str, words: tuple[str, ...]) -> str | None:
@@ -88,7 +93,7 @@ def _melted(sheet: Sheet, spread: list[str], into: str) -> Sheet:
     long = kept.iloc[np.repeat(np.arange(len(kept)), len(spread))]
     labels = pd.Categorical.from_codes(np.tile(np.arange(len(spread)), len(kept)), pd.Index(spread))
     values = pd.Series(sheet.cells[spread].to_numpy().ravel(), long.index, dtype=object)
-    return replace(sheet, cells=long.assign(**{into: labels, "value": values}))
+    return replace(sheet, cells=long.assign(value=values).assign(**{into: labels}))
 
 
 def _dates_to_rows(sheet: Sheet, dated: list[str]) -> Sheet:
@@ -162,41 +167,37 @@ def _named_streams(layout: Layout, named: dict[str, str]) -> dict[str, Values]:
 
 def _known_streams(layout: Layout, options: ReadOptions) -> dict[str, Values]:
     sheet, streams = layout.sheet, {}
+    counts = [name for name in sheet.headings if not layout.of_a_model or re.search("case|death", key(name))]
     for stream, words in headings.STREAMS.items():
-        found = [name for name in among(sheet.headings, words) if name not in layout.time]
-        asked = options.cumulative.get(stream) if isinstance(options.cumulative, dict) else options.cumulative
+        found = among(counts, words)
         totals = [name for name in found if headings.says_cumulative(name) or headings.says_total(name)]
         if found:
-            streams[stream] = Values(sheet.require((totals if asked and totals else found)[0], "columns"))
-    levels = among(sheet.headings, headings.COMPARTMENTS + tuple(map(key, options.flows)))
-    if layout.elapsed or sheet.find("t"):
-        taken = {
-            *layout.time,
-            *layout.places,
-            layout.population,
-            *among(sheet.headings, ("t", *headings.DATES)),
-        }
-        taken.update(among(sheet.headings, sum(headings.STREAMS.values(), ())))
-        levels += [
-            name for name in sheet.headings if key(name) and name not in taken and sheet.holds_numbers(name)
-        ]
-    for name in levels:
-        spelled = [stream for stream in headings.COMPARTMENTS + options.flows if key(stream) == key(name)]
-        stream = spelled[0] if spelled and spelled[0] not in streams else name
-        if Values(name) not in streams.values():
-            streams[stream] = Values(sheet.require(name, "columns"))
+            best = totals if totals and options.cumulative_for(stream) else found
+            streams[stream] = Values(sheet.require(best[0], "columns"))
+    spelling = {key(stream): stream for stream in headings.COMPARTMENTS + options.flows}
+    others = among(sheet.headings, tuple(spelling))
+    for name in _spare_numbers(layout) if layout.of_a_model else others:
+        if not among([name], headings.STREAMS["cases"] + headings.STREAMS["deaths"]) or name not in counts:
+            stream = spelling.get(key(name), name)
+            streams[name if stream in streams else stream] = Values(sheet.require(name, "columns"))
     value = sheet.first(headings.VALUES)
     if streams or value is None:
         return streams
     targets = _targets(layout)
     for stream in headings.STREAMS:
         own = [label for label in targets if headings.streams_mentioned(label) == [stream]]
-        if counts := [label for label in own if not headings.says_rate(label)]:
-            streams[stream] = Values(value, _one_count(layout, counts))
+        if not all(map(headings.says_rate, own)):
+            streams[stream] = Values(value, _one_count(layout, own))
     if streams:
         return streams
     values = Values(value, _one_count(layout, targets) if targets else None)
     return {_unnamed_stream(sheet, options, values.target): values}
+
+
+def _spare_numbers(layout: Layout) -> list[str]:
+    """The columns of numbers that have no role yet."""
+    sheet, taken = layout.sheet, {*layout.time, *layout.places, layout.vintage, layout.population, "t"}
+    return [name for name in sheet.headings if key(name) and name not in taken and sheet.holds_numbers(name)]
 
 
 def _one_count(layout: Layout, targets: list[str]) -> str:
@@ -217,7 +218,8 @@ def _unnamed_stream(sheet: Sheet, options: ReadOptions, target: str | None = Non
         return options.stream
     mentioned = [] if target else headings.streams_mentioned(hints) or headings.streams_mentioned(sheet.name)
     if len(mentioned) > 1:
-        raise sheet.error(f"cannot tell whether it counts {' or '.join(mentioned)}. Set --data.stream.")
+        problem = f"cannot tell whether it counts {' or '.join(mentioned)}."
+        raise sheet.error(f"{problem} Set --data.stream, or name the columns with --data.columns.")
     if not mentioned:
         what = repr(target) if target else "The table does not say what it counts and"
         sheet.remarks.append(f"{what} is read as cases (--data.stream changes that).")
@@ -227,11 +229,7 @@ def _unnamed_stream(sheet: Sheet, options: ReadOptions, target: str | None = Non
 def _places_to_rows(layout: Layout, options: ReadOptions) -> Layout:
     """With no heading that names a stream, each column of numbers may be a place."""
     sheet = layout.sheet
-    taken = {*layout.time, *layout.places, layout.vintage, layout.population}
-    taken.update(among(sheet.headings, headings.TIMES + headings.MONTHS))
-    spread = [
-        name for name in sheet.headings if key(name) and name not in taken and sheet.holds_numbers(name)
-    ]
+    spread = [name for name in _spare_numbers(layout) if not among([name], headings.TIMES + headings.MONTHS)]
     if not spread:
         raise sheet.error(f"none of {listed(sheet.headings)} holds counts. Add a column such as cases.")
     if layout.places or len(spread) == 1:
@@ -248,6 +246,4 @@ def _places_to_rows(layout: Layout, options: ReadOptions) -> Layout:
 
 
 def name_columns(example: str) -> str:
-    return (
-        f"Name the column: --data.columns '{{cases: {example}}}' for counts, '{{i: {example}}}' for a level."
-    )
+    return f"Set --data.columns: '{{cases: {example}}}' for counts, '{{i: {example}}}' for a level."

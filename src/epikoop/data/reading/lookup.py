@@ -22,7 +22,7 @@ class Lookup:
     def translate(self, name: str, column: str) -> str | None:
         """What the place `name` is called in `column` of the counts."""
         if own := self._sheet.find(column):
-            for other in self._keys:
+            for other in self._keys.columns:
                 names = self._rows(other, name)[own].unique()
                 if len(names) == 1 and names[0]:
                     return names[0]
@@ -30,12 +30,12 @@ class Lookup:
 
     def population(self, name: str, column: str) -> float | None:
         own, people = self._sheet.find(column), self._sheet.first(headings.POPULATIONS)
-        if own not in self._keys or people is None:
+        if own is None or own not in self._keys or people is None:
             return None
         found = self._rows(own, name)[people]
         return to_number(found.iloc[0], "point") if len(found) == 1 else None
 
     def _rows(self, column: str, name: str) -> pd.DataFrame:
         """The rows of the place itself, not those of its parts."""
-        inner = [part for part in among(self._keys, headings.PARTS) if part != column]
+        inner = [part for part in among(self._keys.columns, headings.PARTS) if part != column]
         return self._sheet.cells[(self._keys[column] == key(name)) & self._keys[inner].eq("").all(axis=1)]

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 _MISSING = re.compile(
     r"|[-–—.…?*:/x]+|n[./]?[ad]\.?|nan|nat|null|none|missing|unknown|suppressed|k\.? ?a\.?"
     r"|not (available|reported)|no data|#[a-z/0]+[!?]?|<na>|[<≤]=? ?\d+|\[[a-z]\]",
@@ -28,8 +30,8 @@ _STYLES = {
 
 def number_text(number: float) -> str:
     """`number` as text that reads back the same under either decimal mark."""
-    text = repr(float(number)).removesuffix(".0")
-    return text + _TYPED if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    text = np.format_float_positional(number, trim="-")
+    return text + _TYPED if "." in text else text
 
 
 def is_missing(text: str) -> bool:

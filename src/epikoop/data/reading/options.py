@@ -36,6 +36,9 @@ class ReadOptions(Options):
     sheet: str | None = Field(None, description="the sheet of a workbook")
     encoding: str | None = Field(None, description="the text encoding, e.g. cp1250")
 
+    def cumulative_for(self, stream: str) -> bool | None:
+        return self.cumulative.get(stream) if isinstance(self.cumulative, dict) else self.cumulative
+
     @field_validator("sum_over", "flows", "missing", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:

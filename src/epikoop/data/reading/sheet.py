@@ -1,5 +1,6 @@
 """Rows of text to a sheet: the table under its header, with every cell still text."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from epikoop.errors import InputError, suggest
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
 _HEADER_WITHIN = 60  # rows
+_NOTE = re.compile(r"[#*]|[^\d:]+:")  # starts as "Source: ..." does; its commas are not separators
 _BATCH = 500_000  # cells
 
 
@@ -109,7 +111,7 @@ def _top(rows: Rows) -> list[tuple[int, list[str]]]:
 
 def _score(row: list[str], options: ReadOptions) -> tuple[bool, int, int]:
     """How much `row` is like a header: whether it names time, its known headings, and its width."""
-    filled = [cell for cell in map(_clean, row) if cell]
+    filled = [cell for cell in map(_clean, row[:100]) if cell]
     keys, named = set(map(key, filled)), set(map(key, options.columns.values()))
     times = {*headings.TIMES, *(key(options.columns.get(role, "date")) for role in ("date", "t"))}
     if len(filled) < 2 or (not keys & times and any(map(is_number, filled))):
@@ -144,6 +146,8 @@ def _under(header: list[str], rows: Rows, name: str, remarks: list[str]) -> Shee
         if not any(row) or row == header:
             continue
         if len(row) != width:
+            if _NOTE.match(row[0]):
+                row = row[:1]
             numbers = any(map(is_number, map(_clean, row[1:])))
             if numbers and any(map(_clean, row[width:])):
                 raise InputError(

@@ -1,7 +1,8 @@
 """Files or a DataFrame in, the streams of one place out."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -10,18 +11,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epikoop.data.reading import headings, intervals
+from epikoop.data.reading import headings
 from epikoop.data.reading.decoding import file_bytes
 from epikoop.data.reading.intervals import Intervals
 from epikoop.data.reading.layout import ROLES, name_columns
 from epikoop.data.reading.lookup import Lookup
 from epikoop.data.reading.numbers import is_missing
 from epikoop.data.reading.options import ReadOptions
+from epikoop.data.reading.series import one_series
 from epikoop.data.reading.sheet import file_sheet, frame_sheet, listed
+from epikoop.data.reading.streams import streams_of
 from epikoop.data.reading.table import Place, Table
 from epikoop.errors import InputError, suggest
 
-MAX_DAYS = 73_050  # 200 years
 _MAX_FILES = 8
 _SUFFIXES = {".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods"}
 Input = str | Path | Sequence[str | Path] | pd.DataFrame
@@ -75,22 +77,29 @@ class Source:
         location = self._options.location if location is None else location
         as_of = as_of or self._options.as_of
         places = self._places(location)
-        remarks: list[str] = []
+        remarks = [remark for table in self._tables for remark in table.sheet.remarks]
+        remarks += [f"{t.sheet.name} has nothing for {location}." for t in self._tables if t not in places]
         streams: dict[str, Intervals] = {}
-        for table in self._tables:
-            own = list(table.sheet.remarks)
-            if table in places:
-                streams |= _streams(table, places[table], as_of, own)
-            else:
-                own.append(f"{table.sheet.name} has nothing for {location}.")
-            remarks += own
+        for table, place in places.items():
+            if location and place.column is None:
+                remarks.append(
+                    f"No row names {location}, and no column of places is known: all rows are read."
+                )
+            if place.column and (unplaced := table.rows_without_place()):
+                remarks.append(f"Rows that leave {table.main_place!r} empty: {unplaced}.")
+            if as_of:
+                vintages = table.layout.vintage
+                remarks.append(
+                    f"The data are as of {as_of}." if vintages else "No as_of column: all rows are read."
+                )
+            streams |= streams_of(table, place, as_of, remarks)
         name = next((place.name for place in places.values() if place.name), location)
         if not streams:
             when = f" as of {as_of}. Choose a later --data.as_of" if as_of else ". Check --data.columns"
             raise InputError(f"{self._name}: no values{f' for {name}' if name else ''}{when}.")
         population = self._population(places, remarks)
-        table = _long_table(streams, self._tables[0].layout.elapsed)
-        return Reading(table, name, population, tuple(dict.fromkeys(remarks)), self._digest, self._name)
+        long = _long_table(streams, self._tables[0].layout.elapsed)
+        return Reading(long, name, population, tuple(dict.fromkeys(remarks)), self._digest, self._name)
 
     def _check_streams(self) -> None:
         owners: dict[str, str] = {}
@@ -119,21 +128,19 @@ class Source:
 
     def _places(self, location: str | None) -> dict[Table, Place]:
         if location is None and len(self.locations) > 1:
-            advice = f"Choose one with --data.location: {listed(self.locations)}."
-            if self._tables[0].layout.places_were_columns:
-                advice += f" If they are not places: {name_columns(self.locations[0])}"
-            raise InputError(f"{self._name}: there are {len(self.locations)} locations. {advice}")
-        if location is None and self.locations and not is_missing(self.locations[0]):
-            location = self.locations[0]
-        places = {table: place for table in self._tables if (place := self._place(table, location))}
-        if not places:
-            known = [
-                n for table in self._tables for column in table.layout.places for n in table.names(column)
-            ]
-            raise InputError(
-                f"{self._name}: unknown location {location!r} (--data.location). {suggest(location, known)}"
+            problem = (
+                f"there are {len(self.locations)} locations. Set --data.location: {listed(self.locations)}."
             )
-        return places
+        else:
+            if location is None:
+                location = next((name for name in self.locations if not is_missing(name)), None)
+            if places := {table: place for table in self._tables if (place := self._place(table, location))}:
+                return places
+            known = [n for table in self._tables for name in table.layout.places for n in table.names(name)]
+            problem = f"unknown location {location!r} (--data.location). {suggest(location, known)}"
+        if self._tables[0].layout.places_were_columns:
+            problem += f" Are these not places? {name_columns(self.locations[0])}"
+        raise InputError(f"{self._name}: {problem}")
 
     def _place(self, table: Table, location: str | None) -> Place | None:
         place = table.place(location)
@@ -146,24 +153,22 @@ class Source:
 
     def _population(self, places: dict[Table, Place], remarks: list[str]) -> float | None:
         for table, place in places.items():
-            people, origin = (
-                table.population(place, next(iter(table.layout.streams.values()))),
-                table.sheet.name,
-            )
-            # A filter may leave a part of the place, such as one age group.
-            if people is None and place.column and place.name and not _narrowed(table):
-                found = (
-                    (lookup.population(place.name, place.column), lookup.name) for lookup in self._lookups
-                )
-                people, origin = next((pair for pair in found if pair[0]), (None, ""))
-            if people:
-                remarks.append(f"The population is {people:,.0f}, from {origin}.")
-                return people
+            for people, origin in self._populations(table, place):
+                if people and people > 0:
+                    remarks.append(f"The population is {people:,.0f}, from {origin}.")
+                    return float(people)
         return None
 
-
-def _narrowed(table: Table) -> bool:
-    return len(headings.among(table.options.where, headings.TARGETS)) < len(table.options.where)
+    def _populations(self, table: Table, place: Place) -> Iterator[tuple[float | None, str]]:
+        if column := table.layout.population:
+            values = next(iter(table.layout.streams.values()))._replace(column=column)
+            with suppress(InputError, IndexError):  # only a fit needs it, and --data.population can give it
+                yield one_series(table, place, values, None, []).dropna().iloc[-1], table.sheet.name
+        # A filter may leave only a part of the place, such as one age group.
+        narrowed = len(headings.among(self._options.where, headings.TARGETS)) < len(self._options.where)
+        if place.column and place.name and not narrowed:
+            for lookup in self._lookups:
+                yield lookup.population(place.name, place.column), lookup.name
 
 
 def _files(given: str | Path | Sequence[str | Path]) -> list[Path]:
@@ -195,73 +200,3 @@ def _long_table(streams: dict[str, Intervals], elapsed: bool) -> pd.DataFrame:
         )
     stream = np.repeat(names, [len(streams[name].end) for name in names])
     return pd.DataFrame({"start": start, "end": end, "stream": stream, "value": value, "kind": kind})
-
-
-def _streams(table: Table, place: Place, as_of: date | None, remarks: list[str]) -> dict[str, Intervals]:
-    options, layout = table.options, table.layout
-    if as_of:
-        remarks.append(
-            f"The data are as of {as_of}." if layout.vintage else "No as_of column: all rows are read."
-        )
-    series = {name: table.series(place, values, as_of, remarks) for name, values in layout.streams.items()}
-    for name, values in list(series.items()):
-        if values.isna().all() or (name == "recovered" and not (values > 0).any()):
-            remarks.append(f"{name}: nothing is reported.")
-            del series[name]
-        elif values.index[-1] - values.index[0] > MAX_DAYS:
-            span = " to ".join(map(table.day_text, values.index[[0, -1]]))
-            raise table.sheet.error(
-                f"{span} is over the limit of {MAX_DAYS:,} days. Look for a mistyped date."
-            )
-    flows = {name: values for name, values in series.items() if name in (*headings.STREAMS, *options.flows)}
-    cumulative = _cumulative(table, flows)
-    streams = {}
-    for name, values in series.items():
-        days, numbers = values.index.to_numpy(), values.to_numpy()
-        period = options.period or ("weekly" if table.weekly else intervals.detect_period(days))
-        if name in flows and period == "weekly" and not table.weekly:
-            days = days + _days_to_end_of_week(table, days, remarks)
-        if name not in flows:
-            found = intervals.levels(days, numbers)
-        elif cumulative[name]:
-            found = intervals.from_cumulative(days, numbers)
-        else:
-            found = intervals.from_new(days, numbers, period, detected=not options.period)
-        negative = (found.value < 0).sum()
-        revised = f"; negative values, kept as they are: {negative}" if negative else ""
-        label = layout.streams[name].label
-        origin = f" (from {label!r})" if label not in (name, "value") else ""
-        remarks.append(f"{name}{origin}: {found.remark}{revised}.")
-        streams[name] = found
-    return streams
-
-
-def _days_to_end_of_week(table: Table, days: np.ndarray, remarks: list[str]) -> int:
-    if (np.diff(days) < 7).any():
-        raise table.sheet.error("some dates are less than a week apart. Leave out --data.period weekly.")
-    marks = table.options.date_marks or ("start" if headings.says_start(table.layout.time[0]) else "end")
-    remarks.append(f"Each date is the {marks} of its week (--data.date_marks changes that).")
-    return 6 if marks == "start" else 0
-
-
-def _cumulative(table: Table, flows: dict[str, pd.Series]) -> dict[str, bool]:
-    """For each flow, the first answer from: the user, its heading, the publisher, its shape, the other flows."""
-    asked, verdicts = table.options.cumulative, {}
-    for name, values in flows.items():
-        label = table.layout.streams[name].label
-        answers = [
-            asked.get(name) if isinstance(asked, dict) else asked,
-            headings.says_cumulative(label),
-            table.usually_cumulative,
-            intervals.looks_cumulative(values.to_numpy()),
-            True if headings.says_total(label) else None,
-        ]
-        verdicts[name] = next((answer for answer in answers if answer is not None), None)
-    agreed = set(verdicts.values()) - {None}
-    for name, verdict in verdicts.items():
-        if verdict is None and len(agreed) != 1 and flows[name].count() > 1 and flows[name].any():
-            raise table.sheet.error(
-                f"{table.layout.streams[name].label!r} hardly ever falls, so it may be cumulative or the new "
-                "counts of a growing outbreak. Set --data.cumulative to true or false."
-            )
-    return {name: agreed == {True} if verdict is None else verdict for name, verdict in verdicts.items()}
