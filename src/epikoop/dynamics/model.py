@@ -67,8 +67,9 @@ class Model(Options):
             if value.upper() not in _BUILT_IN:
                 raise ValueError(f"unknown model {value!r}. {suggest(value, _BUILT_IN)}")
             return {"name": value.upper(), **_BUILT_IN[value.upper()]}
-        if isinstance(value, dict) and "dead" not in value and "d" in (value.get("compartments") or ()):
-            return {**value, "dead": ("d",)}
+        compartments = value.get("compartments") if isinstance(value, dict) else None
+        if isinstance(compartments, list | tuple) and "d" in compartments:
+            return {"dead": ("d",), **value}
         return value
 
     @model_validator(mode="after")
@@ -87,12 +88,25 @@ class Model(Options):
         for flow in self.flows:
             if flow.source == flow.target or flow.source in self.dead:
                 raise ValueError(f"no flow can go from {flow.source!r} to {flow.target!r}. Remove it.")
+            if flow.counted_as in self.compartments:
+                raise ValueError(f"counted_as {flow.counted_as!r} is a compartment. Choose another name.")
+        if self.compartments[0] in (*self.dead, *self.infectious):
+            raise ValueError(f"{self.compartments[0]!r} is not susceptible. List the susceptible first.")
         if not self.infectious:
             raise ValueError("no flow has infectors. Add them to the flow of infection: infectors: [i].")
-        for name in self.infected:
-            if all(flow.source != name for flow in self.flows):
-                raise ValueError(f"nobody leaves {name!r}, so R0 is infinite. Add a flow out of it.")
+        recovering = self._leading_to(set(self.compartments) - set(self.infected))
+        for name in reversed(self.infected):
+            if name not in recovering:
+                raise ValueError(f"nobody in {name!r} recovers or dies, so R0 is infinite. Add such a flow.")
         return self
+
+    def _leading_to(self, targets: set[str]) -> set[str]:
+        """`targets`, and the compartments from which people reach one without a new infection."""
+        # Imported infections leave the susceptible with no infector, yet they are new.
+        onward = [flow for flow in self.flows if not flow.infectors and flow.source != self.compartments[0]]
+        for _ in self.compartments:
+            targets = targets | {flow.source for flow in onward if flow.target in targets}
+        return targets
 
     @classmethod
     def named(cls, name: str) -> Self:
@@ -109,9 +123,7 @@ class Model(Options):
     @property
     def infected(self) -> tuple[str, ...]:
         """The infectious compartments, and those that lead to one without a new infection."""
-        found = set(self.infectious)
-        for _ in self.compartments:
-            found |= {flow.source for flow in self.flows if flow.target in found and not flow.infectors}
+        found = self._leading_to(set(self.infectious))
         return tuple(name for name in self.compartments if name in found)
 
     @property
@@ -159,7 +171,12 @@ class Model(Options):
         change = eq.change[:, infected].T
         new_infections = (change.clip(min=0) * exposure[..., None, :]) @ eq.infectors_of[infected].T
         transitions = -(change * (flow_rates * eq.spontaneous)[..., None, :]) @ eq.source_of[infected].T
-        return np.abs(np.linalg.eigvals(new_infections @ np.linalg.pinv(transitions))).max(axis=-1)
+        # With recovery rates of 0, this leak gives a huge number in place of a singular matrix.
+        leak = 1e-15 * (1 + flow_rates.sum(axis=-1))[..., None, None] * np.eye(len(infected))
+        generation = new_infections @ np.linalg.inv(transitions + leak)
+        finite = np.isfinite(generation).all(axis=(-2, -1), keepdims=True)
+        radius = np.abs(np.linalg.eigvals(np.where(finite, generation, 0))).max(axis=-1)
+        return radius * np.where(finite[..., 0, 0], 1, np.nan)
 
     def r0(self, rates: np.ndarray) -> np.ndarray:
         """The reproduction number when everyone is susceptible."""
