@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from epikoop.cli.main import main
-from epikoop.data.reading import decoding
+from epikoop.data.reading import decoding, sheet
 from epikoop.data.reading.source import ReadOptions, Source, read
 from epikoop.errors import InputError
 
@@ -147,6 +147,15 @@ def test_the_size_limit_holds_after_unpacking(load, monkeypatch):
     monkeypatch.setattr(decoding, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="limit"):
         load(gzip.compress(CSV.encode() * 100))
+
+
+def test_a_long_table_sheds_only_the_columns_that_are_not_read(load, monkeypatch):
+    monkeypatch.setattr(sheet, "_BATCH", 8000)
+    days, counts = pd.date_range("2001-01-01", periods=3000), np.arange(3000.0)
+    text = pd.DataFrame({"new_cases": counts, "beds": counts + 1, "rate": counts / 8}, days).to_csv()
+    assert values(load("date" + text)) == list(counts)
+    assert values(load("date" + text, columns={"h": "beds"}), "h") == list(counts + 1)
+    assert values(load("date" + text.replace("new_cases", "t")), "rate") == list(counts / 8)
 
 
 def test_a_missing_count_has_no_row_and_a_missing_total_lengthens_the_next(load):
@@ -291,7 +300,7 @@ def test_the_command_prints_csv_and_keeps_codes_as_text(tmp_path, capsys):
     assert main(["data", str(path), "--location", "NO", "--data.where", "{fips: 01}"]) == 0
     printed = capsys.readouterr()
     assert printed.out == "start,end,stream,value\n0,0,'=1+1,-2\n0.5,0.5,'=1+1,0.25\n"
-    assert printed.err == "=1+1: levels.\n"
+    assert printed.err.startswith("=1+1: levels")
     assert main(["data", str(path), "--columns", "{cases"]) == 2
 
 

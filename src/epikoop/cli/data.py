@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     table = reading.table.drop(columns="kind")
     for name in table.select_dtypes("number"):
         # Decimals print whole numbers without a point, and negative ones are not taken for formulas.
-        table[name] = [Decimal(repr(number).removesuffix(".0")) for number in table[name]]
+        table[name] = table[name].map(lambda number: Decimal(str(number).removesuffix(".0")))
     try:
         sys.stdout.write(csv_text(table))
         sys.stdout.flush()

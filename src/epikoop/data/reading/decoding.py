@@ -93,12 +93,13 @@ def text_rows(content: bytes, name: str, encoding: str | None, remarks: list[str
         reader = csv.reader(text, delimiter=_separator(sample), skipinitialspace=True)
         line, width = 1, 0
         for row in reader:
-            if reader.line_num > line and (len(row) < width or row[-1].count("\n") > 20):
+            last = reader.line_num
+            if last > line and (len(row) < width or row[-1].count("\n") > 20):
                 raise InputError(
                     f"{name}, line {line}: a quotation mark is never closed. Close or remove it."
                 )
             yield line, row
-            line, width = reader.line_num + 1, len(row)
+            line, width = last + 1, len(row)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{name}: cannot decode the text ({error}). Set --data.encoding.") from None
     except csv.Error as error:

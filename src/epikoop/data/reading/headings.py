@@ -54,6 +54,8 @@ STREAMS = {
         deathscumulative totaldeaths totdeath cumdeaths28daysbydeathdate todesfaellegesamt deceduti"""),
     "recovered": _words("newrecovered recovered recoveries cumulativerecovered totalrecovered"),
 }
+# Keys of the option `columns` that are not streams.
+ROLES = ("date", "t", "location", "population", "as_of")
 COMPARTMENTS = ("s", "e", "i", "r", "d")
 # Labels of a row or column that holds the sum of the others.
 TOTALS = _words("""

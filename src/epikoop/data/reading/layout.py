@@ -14,8 +14,6 @@ from epikoop.data.reading.options import ReadOptions
 from epikoop.data.reading.sheet import Sheet, listed
 from epikoop.errors import suggest
 
-ROLES = ("date", "t", "location", "population", "as_of")
-
 
 class Values(NamedTuple):
     """Where a stream stands: in `column`, on the rows of one `target` if the table has several."""
@@ -67,7 +65,7 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
         vintage=role("as_of", headings.VINTAGES),
         population=role("population", headings.POPULATIONS),
     )
-    named = {stream: name for stream, name in options.columns.items() if stream not in ROLES}
+    named = {stream: name for stream, name in options.columns.items() if stream not in headings.ROLES}
     if named:
         return replace(layout, streams=_named_streams(layout, named))
     streams = _known_streams(layout, options)

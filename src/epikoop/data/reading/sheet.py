@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -91,7 +92,7 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
         frame = frame.rename_axis("date")
     frame = frame.reset_index(drop=all(name is None or name in frame for name in frame.index.names))
     texts = frame.astype(object).map(cell_text).where(frame.notna(), "").to_numpy(dtype=object)
-    return _under(list(map(str, frame.columns)), enumerate(texts.tolist(), 1), "the DataFrame", [])
+    return _under(list(map(str, frame.columns)), enumerate(texts.tolist(), 1), "the DataFrame", [], set())
 
 
 def listed(names: Iterable[object]) -> str:
@@ -128,10 +129,21 @@ def _sheet(rows: Rows, name: str, options: ReadOptions, remarks: list[str]) -> S
     at = scores.index(max(scores))
     if at:
         remarks.append(f"The header is on line {top[at][0]}; what stands above it was skipped.")
-    return _under(top[at][1], chain(top[at + 1 :], rows), name, remarks)
+    return _under(top[at][1], chain(top[at + 1 :], rows), name, remarks, _unread(top[at][1], options))
 
 
-def _under(header: list[str], rows: Rows, name: str, remarks: list[str]) -> Sheet:
+def _unread(header: list[str], options: ReadOptions) -> set[int]:
+    """The columns that can matter only as labels, because the headings show that others hold the values."""
+    keys = [key(_clean(heading)) for heading in header]
+    named = set(map(key, [*options.columns.values(), *options.where, *options.sum_over, *options.flows]))
+    counts = {*headings.VALUES, *headings.STREAMS["cases"], *headings.STREAMS["deaths"]}
+    counts.update(key(name) for stream, name in options.columns.items() if stream not in headings.ROLES)
+    if "t" in keys or counts.isdisjoint(keys) or set(keys).isdisjoint(headings.DATES + headings.WEEKS):
+        return set()
+    return {i for i, word in enumerate(keys) if word.isidentifier() and word not in headings.KNOWN | named}
+
+
+def _under(header: list[str], rows: Rows, name: str, remarks: list[str], unread: set[int]) -> Sheet:
     width = len(header)
     if width > MAX_COLUMNS:
         raise InputError(f"{name}: over the limit of {MAX_COLUMNS:,} columns. Put the dates in rows.")
@@ -140,7 +152,8 @@ def _under(header: list[str], rows: Rows, name: str, remarks: list[str]) -> Shee
         while heading in names:  # a repeated heading is an error only if it is needed
             heading += " "
         names[heading] = None
-    blocks, lines, short = [], [], []
+    blocks, lines, short = [], array("q"), []
+    shed: list[int] | None = None
     batch: list[str] = []
     for line, row in rows:
         if not any(row) or row == header:
@@ -159,7 +172,13 @@ def _under(header: list[str], rows: Rows, name: str, remarks: list[str]) -> Shee
         lines.append(line)
         batch += row
         if len(batch) >= _BATCH:
-            blocks.append(_block(batch, width))
+            if shed is None:  # rates and averages, all different, would fill the memory
+                shed = [
+                    i
+                    for i in unread
+                    if len(set(batch[i::width])) > 1000 and any(map(is_number, batch[i::width]))
+                ]
+            blocks.append(_block(batch, width, shed))
             batch = []
             if len(lines) > MAX_ROWS:
                 raise InputError(f"{name}: over the limit of {MAX_ROWS:,} rows. Keep only those you need.")
@@ -167,11 +186,13 @@ def _under(header: list[str], rows: Rows, name: str, remarks: list[str]) -> Shee
         raise InputError(f"{name}: there are no rows under the header. Check that the file is complete.")
     if short:
         remarks.append(f"Rows that end early: {len(short)}, first on line {short[0]}; the rest is missing.")
-    cells = np.concatenate([*blocks, _block(batch, width)])
+    cells = np.concatenate([*blocks, _block(batch, width, shed or [])])
     return Sheet(name, pd.DataFrame(cells, np.array(lines), list(names), dtype=object, copy=False), remarks)
 
 
-def _block(batch: list[str], width: int) -> np.ndarray:
+def _block(batch: list[str], width: int, shed: list[int]) -> np.ndarray:
     """Cleaned cells, in which equal texts are one object: that is what keeps a large file in memory."""
-    codes, texts = pd.factorize(np.array(batch, dtype=object))
+    cells = np.array(batch, dtype=object).reshape(-1, width)
+    cells[:, shed] = ""
+    codes, texts = pd.factorize(cells.ravel())
     return np.array(list(map(_clean, texts)), dtype=object)[codes].reshape(-1, width)

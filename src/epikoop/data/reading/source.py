@@ -14,7 +14,7 @@ import pandas as pd
 from epikoop.data.reading import headings
 from epikoop.data.reading.decoding import file_bytes
 from epikoop.data.reading.intervals import Intervals
-from epikoop.data.reading.layout import ROLES, name_columns
+from epikoop.data.reading.layout import name_columns
 from epikoop.data.reading.lookup import Lookup
 from epikoop.data.reading.numbers import is_missing
 from epikoop.data.reading.options import ReadOptions
@@ -112,7 +112,7 @@ class Source:
                     )
                 owners[stream] = table.sheet.name
         for stream, name in self._options.columns.items():
-            if stream not in ROLES and stream not in owners:
+            if stream not in headings.ROLES and stream not in owners:
                 known = [heading for table in self._tables for heading in table.sheet.headings]
                 raise InputError(f"{self._name}: no column {name!r} (--data.columns). {suggest(name, known)}")
         for stream in self._options.cumulative if isinstance(self._options.cumulative, dict) else ():
