@@ -13,6 +13,8 @@ from epikoop.errors import InputError
 
 _LONGEST_BLOCK = 128
 _TOLERANCE = 1e-12
+# Picard iteration is tried on blocks that last at most this many of the model's shortest time scale.
+_REACH = 10
 
 
 def solve(
@@ -76,7 +78,7 @@ class _Scheme:
         """Picard iteration on all the steps together. False if the block is too long for that."""
         length, points = stop - start, slice(start, stop + 1)
         integral = self.integral[:length, :length]
-        if self.speed[points].max() * integral[-1].sum() > 4:
+        if self.speed[points].max() * integral[-1].sum() > _REACH:
             return False
         states, rates = self.states[points], self.rates[points]
         states[1:] = states[0]
@@ -84,12 +86,12 @@ class _Scheme:
         quadrature = np.zeros((length, length + 1))
         quadrature[:, 1:] += self.implicit * integral
         quadrature[:, :-1] += (1 - self.implicit) * integral
-        for _ in range(50):
-            better = known + quadrature @ self.equations.rhs(states, rates)
-            settled = _settled(states[1:], better, states[0])
-            states[1:] = better
-            if settled:
-                return bool(better.min() >= 0)
+        for _ in range(15):
+            for _ in range(4):  # the check costs as much as an iteration
+                guess = states[1:].copy()
+                states[1:] = known + quadrature @ self.equations.rhs(states, rates)
+            if _settled(guess, states[1:], states[0]):
+                return bool(states.min() >= 0)
         return False
 
     def _solve_step(self, start: int) -> None:
@@ -108,4 +110,4 @@ class _Scheme:
 
 
 def _settled(guess: np.ndarray, better: np.ndarray, before: np.ndarray) -> bool:
-    return bool((np.abs(better - guess) <= _TOLERANCE * (np.abs(better) + before) + 1e-300).all())
+    return bool((np.abs(better - guess) / (np.abs(better) + before + 1e-280) <= _TOLERANCE).all())

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from itertools import count
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -10,60 +9,73 @@ from scipy.integrate import ODEintWarning, odeint
 from epikoop.dynamics.model import Model
 from epikoop.dynamics.stepping import Rates
 
-# Fractions above this are solved to `rtol` of their own size. One person on Earth is 1e-10.
-_SMALLEST = 1e-14
-# Rates that jump every day take about 200 evaluations a day; smooth ones take 5.
+# Fractions above the first floor are solved to `rtol` of their own size. The others are for a rate that
+# switches on a flow into an empty compartment, which no step that a float can hold resolves so finely.
+_FLOORS = (1e-14, 1e-10, 1e-6, 1e-2, 1.0)
+# Evaluations allowed. Rates that jump every day take a few hundred a day; smooth ones take five.
 _CALLS, _CALLS_A_DAY = 20_000, 500
+
+_Slope = Callable[[np.ndarray, float], np.ndarray]
 
 
 def solve(
     model: Model, initial: np.ndarray, rates: Rates, times: np.ndarray, rtol: float = 1e-11
 ) -> np.ndarray:
     """The states at increasing `times`, from `initial` at `times[0]`, by LSODA. All NaN if it fails."""
-    times = np.asarray(times, dtype=float)
+    elapsed = np.asarray(times, dtype=float) - times[0]
     varying = callable(rates)
-    budget = _CALLS + varying * int(_CALLS_A_DAY * (times[-1] - times[0]))
+    budget = _CALLS + varying * int(_CALLS_A_DAY * elapsed[-1])
+    # Neither step over a day's change in the rates, nor ask for them after the last time.
+    limits = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
     with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
-        try:
-            states = odeint(
-                _right_hand_side(model, rates, budget),
-                initial,
-                times,
-                rtol=rtol,
-                atol=rtol * _SMALLEST,
-                mxstep=budget,
-                # Neither step over a day's change in the rates, nor ask for them after the last time.
-                hmax=1.0 if varying else 0.0,
-                tcrit=times[-1:] if varying else None,
-            )
-        except (ODEintWarning, _GaveUp):
-            states = np.full((len(times), len(initial)), np.nan)
-    on_simplex = np.isfinite(states).all() and states.min() > -1e-6
-    return states.clip(min=0) if on_simplex else np.full_like(states, np.nan)
+        for floor in _FLOORS if varying else _FLOORS[:1]:
+            slope = _watched(_right_hand_side(model, rates, times[0]), budget)
+            try:
+                states = odeint(
+                    slope, initial, elapsed, rtol=rtol, atol=rtol * floor, mxstep=budget, **limits
+                )
+            except (ODEintWarning, _Stalled):
+                continue
+            except TimeoutError:
+                break
+            if np.isfinite(states).all() and states.min() > -1e-6:
+                return states.clip(min=0)
+            break
+    return np.full((len(times), len(initial)), np.nan)
 
 
-class _GaveUp(Exception):
-    """The solver used up its evaluations."""
-
-
-def _right_hand_side(model: Model, rates: Rates, budget: int) -> Callable[[np.ndarray, float], np.ndarray]:
+def _right_hand_side(model: Model, rates: Rates, start: float) -> _Slope:
     """`Equations.rhs` as a quadratic form over the living share, which takes fewer calls to numpy."""
     eq = model.equations
     size, living = len(model.compartments), eq.living[:, 0]
     partners = eq.infectors_of + eq.living * eq.spontaneous
     form_of = np.einsum("rf,fa,bf,cf->abcr", eq.rate_of, eq.change, eq.source_of, partners)
     form_of = form_of.reshape(size**3, -1)
-    calls = count()
+    constant = np.empty(0) if callable(rates) else form_of.dot(rates).reshape(-1, size)
 
-    def form(values: np.ndarray) -> np.ndarray:
-        return form_of.dot(values).reshape(size**2, size)
+    def slope(state: np.ndarray, time: float) -> np.ndarray:
+        form = form_of.dot(rates(start + time)).reshape(-1, size) if callable(rates) else constant
+        return form.dot(state).reshape(size, size).dot(state) / living.dot(state)
 
-    constant = None if callable(rates) else form(rates)
+    return slope
 
-    def rhs(state: np.ndarray, time: float) -> np.ndarray:
-        if next(calls) > budget:
-            raise _GaveUp
-        now = form(rates(time)) if callable(rates) else constant
-        return np.dot(now, state).reshape(size, size).dot(state) / living.dot(state)
 
-    return rhs
+class _Stalled(Exception):
+    """The solver no longer moves forward in time."""
+
+
+def _watched(slope: _Slope, budget: int) -> _Slope:
+    calls, reached = 0, -1.0
+
+    def watched(state: np.ndarray, time: float) -> np.ndarray:
+        nonlocal calls, reached
+        calls += 1
+        if calls % 1000 == 0:
+            if time <= reached * (1 + 1e-9):
+                raise _Stalled
+            if calls > budget:
+                raise TimeoutError
+            reached = time
+        return slope(state, time)
+
+    return watched

@@ -55,8 +55,10 @@ def dictionary(model: Model, kind: str, extra: Iterable[str | Observable] = ()) 
         products = [_Monomial.of(model, pair) for pair in (*infections, *pairs)]
         terms = [*products, *terms, *(_Monomial.of(model, (name, name)) for name in names)]
     states = [_Monomial.of(model, (name,)) for name in names]
-    own = [_Monomial.of(model, _factors(model, item)) if isinstance(item, str) else item for item in extra]
-    observables = tuple(dict.fromkeys([*states, *terms, *own]))
+    own: list[Observable] = [
+        _Monomial.of(model, _factors(model, item)) if isinstance(item, str) else item for item in extra
+    ]
+    observables: tuple[Observable, ...] = tuple(dict.fromkeys([*states, *terms, *own]))
     return Dictionary(tuple(_name(item, place) for place, item in enumerate(observables)), observables)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import eig
@@ -58,7 +58,7 @@ def fit(trajectories: Series, controls: Series | None = None, cutoff: float = 1e
     known = size + _inputs(pushes[0], len(runs[0]) - 1).shape[1]
     # The triangle of a QR factorisation of [Y U Y'] stands for all its rows, and unlike the normal
     # equations it keeps singular values down to 1e-16.
-    triangle = np.empty((0, known + size))
+    triangle: Any = np.empty((0, known + size))
     for run, push in zip(runs, pushes, strict=True):
         parts = run[:-1], _inputs(push, len(run) - 1, width=known - size), run[1:]
         for start in range(0, len(run) - 1, _CHUNK):
