@@ -180,8 +180,8 @@ def test_totals_and_new_counts_are_told_apart_by_shape(new):
 
 @pytest.mark.parametrize(
     "counts",
-    [np.round(20 * 1.15 ** np.arange(30)), np.tile(CASES[:15].cumsum(), 2)],
-    ids=["growing outbreak", "total that starts again"],
+    [np.round(20 * 1.15 ** np.arange(30)), np.tile(CASES[:15].cumsum(), 2), np.repeat([300, 130, 200], 10)],
+    ids=["growing outbreak", "total that starts again", "one deep revision"],
 )
 def test_shapes_that_could_be_either_are_refused(counts):
     with pytest.raises(InputError, match="cumulative"):

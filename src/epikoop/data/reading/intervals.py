@@ -30,11 +30,14 @@ def looks_cumulative(values: np.ndarray) -> bool | None:
 
 def falls_too_far_for_a_total(values: np.ndarray) -> bool:
     """Weaker evidence than `looks_cumulative`: more is lost than revisions usually take."""
-    steps = np.diff(values[~np.isnan(values)])
+    values = values[~np.isnan(values)]
+    steps = np.diff(values)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if rises >= 14 and falls <= rises / 8:
         return False
-    return falls >= 3 or -steps[steps < 0].sum() > np.nanmax(values) / 4
+    # One deep fall in a long series may be a revision, unless it goes all the way to zero.
+    typical = falls >= len(steps) / 6 or (values[1:][steps < 0] == 0).any()
+    return falls >= 3 or (typical and -steps[steps < 0].sum() > values.max() / 4)
 
 
 def levels(days: np.ndarray, values: np.ndarray) -> Intervals:
