@@ -1,5 +1,6 @@
 """The base of every block of settings: checked on creation, with errors in plain words."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Any, Self, get_args
 
@@ -29,7 +30,9 @@ class Options(BaseModel):
             raise InputError(": ".join(filter(None, [key, str(error["ctx"]["error"])])))
         if error["type"] == "missing":
             raise InputError(f"{key}: this key is required. Add it.")
-        raise InputError(f"{key}: {error['msg'].replace('Input should', 'must')}, not {error['input']!r}.")
+        raise InputError(
+            f"{key}: {error['msg'].replace('Input should', 'must')}, not {reprlib.repr(error['input'])}."
+        )
 
     def plain(self) -> dict[str, Any]:
         """The settings as strings, numbers, lists and dicts, fit for YAML and checkpoints."""

@@ -35,6 +35,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        print(
+            f"error: {error}. What was saved before is unharmed; free some space or check the path.",
+            file=sys.stderr,
+        )
+        return 1
 
 
 def _top_parser() -> argparse.ArgumentParser:

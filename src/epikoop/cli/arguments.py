@@ -1,0 +1,21 @@
+"""Arguments that several commands take."""
+
+from argparse import ArgumentParser
+
+
+def add_config(parser: ArgumentParser, default: str | None) -> None:
+    parser.add_argument(
+        "-c", "--config", default=default, help="a YAML file, or a packaged config such as mpox/kpinn"
+    )
+    parser.set_defaults(overrides=[])
+    parser.epilog = (
+        "Any key of the config can be set as --KEY VALUE: --data.path FILE, --data.location NAME, "
+        "--data.population N, --data.start DATE, --data.end DATE, --data.horizon DAYS, "
+        "--data.columns '{cases: COLUMN}', --model PINN, --model.rates.gamma 0.2, --seed_everything N. "
+        "`epikoop train --config F --print_config` lists them all."
+    )
+
+
+def add_executor(parser: ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, help="local processes; by default one a core")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")

@@ -1,0 +1,48 @@
+"""Results as short tables on the terminal."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from epikoop.inference.estimates import VERDICTS
+
+if TYPE_CHECKING:
+    from epikoop.inference.fit import Fit
+
+
+def show_table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    table = Table(*headings, box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(
+            *(f"{cell:.5g}".replace("nan", "") if isinstance(cell, float) else str(cell) for cell in row)
+        )
+    # Wide enough that no figure is ever cut short, and users' names are never markup.
+    Console(markup=False, highlight=False, emoji=False, width=500).print(table)
+
+
+def show_estimates(fit: "Fit") -> None:
+    drifting = {curve.name for curve in fit.method.learned if curve.drift}
+    if drifting & set(fit.method.model.rate_names):
+        drifting.add("R0")
+    rows = [
+        (
+            f"{name} at the cut-off" if name in drifting else name,
+            row.estimate,
+            row.lower,
+            row.upper,
+            VERDICTS[row.verdict],
+        )
+        for name, row in fit.parameters.iterrows()
+    ]
+    if rows:
+        show_table(["parameter", "estimate", "95% from", "to", "verdict"], rows)
+    for first, second, correlation in fit.trade_offs:
+        print(f"{first} and {second} trade off against each other (correlation {correlation:+.2f}).")
+    for remark in fit.background.remarks:
+        print(f"Data: {remark}")
+    for warning in fit.warnings:
+        print(f"Warning: {warning}")
+    print(f"Status: {fit.status}")

@@ -1,0 +1,15 @@
+# COVID-19 in Sweden, March to December 2020, from the JHU CSSE series.
+model:
+  class_path: epikoop.KPINN
+  init_args:
+    dynamics: SEIRD
+    rates:
+      beta: {guess: 0.2, drift: {sd: 0.2, persistence: 0.8, momentum: 0.3}}
+      sigma: 0.3333  # counts cannot tell sigma and gamma from beta, so they are fixed
+      gamma: 0.2
+      mu: {guess: 0.004, drift: {sd: 0.3}}
+data:
+  location: Sweden
+  start: 2020-03-01
+  end: 2020-12-31
+  horizon: 28

@@ -1,0 +1,14 @@
+# Measles as the Koopman-SIRSD paper simulates it, fitted by EDMD.
+model:
+  class_path: epikoop.EDMD
+  init_args:
+    dynamics: SIRSD
+    dictionary: d2
+data:
+  simulation:
+    rates: {beta: 1.5, gamma: 0.12, mu: 0.001, omega: 0}
+    initial_state: {s: 0.9, i: 0.1}
+    solver: nsfd
+    days: 200
+    every: 0.1
+  horizon: 0

@@ -1,0 +1,87 @@
+"""The one DataModule that serves every method."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from os import PathLike, fspath
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from lightning import LightningDataModule
+
+from epikoop.data.download import jhu_folder
+from epikoop.data.observations import Background, Observations
+from epikoop.data.reading.source import Reading, read
+from epikoop.data.window import DataOptions, from_reading, from_simulation
+from epikoop.errors import InputError
+
+
+class Collocation(NamedTuple):
+    """Times at which the equations are enforced, and the days that each stands for."""
+
+    times: torch.Tensor
+    days: torch.Tensor
+
+    @classmethod
+    def of(cls, observations: Observations, rank: int = 0, ranks: int = 1) -> "Collocation":
+        return cls(*(torch.tensor(part[rank::ranks]) for part in observations.collocation()))
+
+
+class EpidemicData(LightningDataModule):
+    """Observations from a table, a file, a simulation or the JHU archive, in that order of preference.
+
+    The keyword arguments are the `data` keys of a config. `seed` draws a simulation's noise.
+    """
+
+    def __init__(self, table: pd.DataFrame | Reading | None = None, *, seed: int = 0, **options: Any) -> None:
+        super().__init__()
+        if isinstance(options.get("path"), PathLike):
+            options["path"] = fspath(options["path"])
+        self.options = DataOptions.parse(options, "data")
+        self._table, self._seed = table, seed
+        self._downloads = table is None and not self.options.path and not self.options.simulation
+        if self._downloads and not self.options.location:
+            raise InputError("data: there is nothing to fit. Give a file with --data.path.")
+
+    @property
+    def observations(self) -> Observations:
+        return self._split[0]
+
+    @property
+    def background(self) -> Background:
+        return self._split[1]
+
+    def prepare_data(self) -> None:
+        if self._downloads:
+            jhu_folder()
+
+    def train_dataloader(self) -> "_OneBatch":
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        return _OneBatch(Collocation.of(self.observations, rank, ranks))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"background": self.background.plain()}
+
+    @cached_property
+    def _split(self) -> tuple[Observations, Background]:
+        options = self.options
+        if isinstance(self._table, Reading):
+            return from_reading(self._table, options)
+        if self._table is not None:
+            return from_reading(read(self._table, options), options)
+        if options.simulation and not options.path:
+            return from_simulation(options.simulation, options, self._seed)
+        return from_reading(read(options.path or jhu_folder(), options), options)
+
+
+class _OneBatch:
+    """An epoch is this rank's collocation points, all at once. A DataLoader would only add time."""
+
+    def __init__(self, batch: Collocation) -> None:
+        self._batch = batch
+
+    def __iter__(self) -> Iterator[Collocation]:
+        yield self._batch
+
+    def __len__(self) -> int:
+        return 1

@@ -1,0 +1,89 @@
+"""What a fit may see, and apart from it, what it is judged against.
+
+Time is in days from the start of the window. A level is read at the start of its day, and a count
+for day `t` covers `[t, t + 1)`.
+"""
+
+import math
+from datetime import date
+
+import numpy as np
+
+from epikoop.options import Options
+
+# In collocation steps. A compartment that starts small has a logarithm that bends sharply at first.
+_EARLY_POINTS = np.array([0.05, 0.125, 0.25, 0.5, 0.75, 1.5, 2.5, 3.5])
+
+
+class Stream(Options):
+    """A compartment's fraction at `start == end`, or the people counted in a flow over `[start, end)`."""
+
+    name: str
+    is_count: bool
+    start: list[float]
+    end: list[float]
+    values: list[float]
+
+    @property
+    def middle(self) -> np.ndarray:
+        return (np.array(self.start) + self.end) / 2
+
+    @property
+    def days(self) -> np.ndarray:
+        return np.array(self.end) - self.start
+
+
+class Observations(Options):
+    """The streams up to the cut-off, levels before counts, and the time they are to be carried over."""
+
+    streams: list[Stream]
+    last_day: float
+    horizon: float
+    collocation_step: float
+    population: float | None = None
+    first_date: date | None = None
+    location: str | None = None
+
+    @property
+    def levels(self) -> list[Stream]:
+        return [stream for stream in self.streams if not stream.is_count]
+
+    @property
+    def counts(self) -> list[Stream]:
+        return [stream for stream in self.streams if stream.is_count]
+
+    @property
+    def span(self) -> float:
+        """The end of the forecast. Counts need the whole of its last day."""
+        return self.last_day + self.horizon + bool(self.counts)
+
+    @property
+    def days(self) -> np.ndarray:
+        """The whole days of the window and the horizon."""
+        return np.arange(math.floor(self.last_day + self.horizon + 1e-9) + 1.0)
+
+    def grid(self, step: float) -> np.ndarray:
+        """Evenly spaced times that cover the window and the horizon."""
+        return np.arange(math.ceil(self.span / step - 1e-9) + 1) * step
+
+    def collocation(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times at which the equations are enforced, and the days that each stands for."""
+        times = np.union1d(self.grid(self.collocation_step), self.collocation_step * _EARLY_POINTS)
+        return times, np.gradient(times)
+
+    def forecast_weeks(self) -> list[Stream]:
+        """The weeks after the cut-off, as streams of counts whose values are yet unknown."""
+        start = [self.last_day + 1 + 7 * week for week in range(int(self.horizon // 7))]
+        weeks = {"start": start, "end": [day + 7 for day in start], "values": [0.0] * len(start)}
+        return [stream.model_copy(update=weeks) for stream in self.counts]
+
+
+class Background(Options):
+    """What is known beside the observations. It serves scores and reports, and no method is given it."""
+
+    source: str
+    digest: str
+    remarks: list[str]
+    held_out: list[Stream] = []
+    true_parameters: dict[str, float] = {}
+    true_trajectory: dict[str, list[float]] = {}  # on `Observations.days`

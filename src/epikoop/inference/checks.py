@@ -1,0 +1,69 @@
+"""Whether a fit can be believed: a small loss alone proves nothing."""
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+
+from epikoop.dynamics import fractional, reference
+from epikoop.dynamics.model import Model
+from epikoop.inference.estimates import daily_values
+from epikoop.methods.method import Method
+
+_NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
+_TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
+_TOO_SMOOTH = 0.5  # the correlation of neighbouring residuals
+
+
+def solve(model: Model, initial: np.ndarray, daily_rates: np.ndarray, alpha: float = 1.0) -> np.ndarray:
+    """The model's own states on consecutive days, given its rates on those days."""
+    days = np.arange(len(daily_rates), dtype=float)
+    rates = daily_rates[0] if (daily_rates == daily_rates[0]).all() else CubicSpline(days, daily_rates)
+    if alpha == 1:
+        return reference.solve(model, initial, rates, days, rtol=1e-7)
+    step = 0.1 / max(1.0, daily_rates.sum(axis=1).max())
+    return fractional.solve(model, initial, rates, days, alpha, step, averaged=True)
+
+
+def departure(method: Method) -> float:
+    """The root mean square relative gap between the trajectory and the solution at the fitted rates."""
+    states, values = daily_values(method)
+    if len(states) < 2:
+        return 0.0
+    rates = np.stack([values[name] for name in method.model.rate_names], axis=1)
+    solved = solve(method.model, states[0] / states[0].sum(), rates, values.get("alpha", [1.0])[0])
+    floor = method.floor.numpy() + 1e-9
+    return float(np.sqrt(np.mean(np.log((solved + floor) / (states + floor)) ** 2)))
+
+
+@torch.no_grad()
+def doubts(method: Method) -> list[str]:
+    found = []
+    noise = max(method.likelihood.relative_noise, *method.likelihood.dispersions.values(), _NEGLIGIBLE)
+    if not (gap := departure(method)) <= noise:
+        found.append(
+            f"Solving the model with the fitted rates departs from the fitted trajectory by {gap:.1%}, "
+            f"more than the noise ({noise:.1%}), so the rates do not explain it. Lower model.resolution, "
+            "or raise model.schedule.levenberg_marquardt.physics_weights."
+        )
+    streams = method.observations.streams
+    residuals = method.likelihood(method.expected(method.sampler, method(method.sampler.times)))
+    unfitted = [
+        stream.name
+        for stream, rows in zip(streams, residuals.split([len(s.values) for s in streams]), strict=True)
+        if _systematic(rows.numpy(), 0 if stream.is_count else _NEGLIGIBLE / method.likelihood.relative_noise)
+    ]
+    if unfitted:
+        found.append(
+            f"The model does not fit {', '.join(unfitted)}: the residuals are too large or too orderly to be "
+            "noise, so do not trust the estimates or intervals. Let a rate drift, widen its bounds, "
+            "or change the model."
+        )
+    return found
+
+
+def _systematic(residuals: np.ndarray, negligible: float) -> bool:
+    size = np.sqrt(np.mean(residuals**2))
+    if size <= negligible:
+        return False
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    return bool(size > _TOO_LARGE or correlation > max(_TOO_SMOOTH, 3.5 / np.sqrt(len(residuals))))

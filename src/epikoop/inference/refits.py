@@ -1,0 +1,96 @@
+"""Intervals by fitting again, for where the Laplace approximation is in doubt."""
+
+import math
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+
+from epikoop.data.module import Collocation
+from epikoop.inference.estimates import Z95, parameters
+from epikoop.inference.laplace import Posterior, sd
+from epikoop.methods.method import Method
+from epikoop.methods.registry import restore, snapshot
+from epikoop.parallel import run_all
+from epikoop.training.levenberg_marquardt import LevenbergMarquardt
+
+Intervals = dict[str, tuple[float, float]]
+_MOST_STEPS = 50
+
+
+def bootstrap(
+    method: Method, posterior: Posterior, samples: int, seed: int, **executor: Any
+) -> tuple[Intervals, list[str]]:
+    """Percentiles of the estimates from data drawn anew around the fit."""
+    noise = [posterior.noise[stream.name] for stream in method.observations.streams for _ in stream.values]
+    refit = partial(_refit_to_new_noise, snapshot(method), np.array(noise))
+    results = [result for _, result in run_all(refit, [(seed, k) for k in range(samples)], **executor)]
+    draws = [result for result in results if not isinstance(result, Exception)]
+    intervals = {
+        name: tuple(np.quantile([draw[name] for draw in draws], [0.025, 0.975]))
+        for name in (draws or [{}])[0]
+    }
+    failed = samples - len(draws)
+    return intervals, [f"{failed} of {samples} bootstrap fits failed and are left out."] if failed else []
+
+
+def profile(method: Method, posterior: Posterior, **executor: Any) -> tuple[Intervals, list[str]]:
+    """For each constant parameter, where the best loss with it held rises by the 95% point of χ²."""
+    variance = float(np.mean(np.square(list(posterior.noise.values()))))
+    constant = [curve.name for curve in method.learned if not curve.drift]
+    reaches = [
+        (name, side * Z95 * min(float(sd(posterior.curves[name][0])), 1.0))
+        for name in constant
+        for side in (-1, 1)
+    ]
+    ends = dict(run_all(partial(_profile_end, snapshot(method), variance), reaches, **executor))
+    intervals: dict[str, Any] = {
+        low[0]: (ends[low], ends[high]) for low, high in zip(reaches[::2], reaches[1::2], strict=True)
+    }
+    failed = [name for name, pair in intervals.items() if any(isinstance(end, Exception) for end in pair)]
+    warnings = [f"The profile of {name} failed, so it keeps its Laplace interval." for name in failed]
+    return {name: pair for name, pair in intervals.items() if name not in failed}, warnings
+
+
+@torch.no_grad()
+def _refit_to_new_noise(
+    checkpoint: dict[str, Any], noise: np.ndarray, seed: tuple[int, int]
+) -> dict[str, float]:
+    method = restore(checkpoint)
+    normal = torch.tensor(noise * np.random.default_rng(seed).standard_normal(len(noise)))
+    expected = method.expected(method.sampler, method(method.sampler.times))
+    method.likelihood.observed.copy_(method.likelihood.with_noise(expected, normal))
+    _refit(method)
+    return parameters(method, None).estimate.to_dict()
+
+
+def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, float]) -> float:
+    name, reach = task
+    method = restore(checkpoint)
+    curve, least = method.curve[name], _refit(method)
+    centre, (lower, upper) = curve.log_value.item(), curve.bounds
+
+    @cache
+    def excess(log_value: float) -> float:
+        curve.bounds = log_value, log_value
+        method.keep_within_bounds()
+        return math.sqrt(max(_refit(method) - least, 0) / variance) - Z95
+
+    inside = centre
+    while (outside := min(max(centre + reach, lower), upper)) != inside and excess(outside) < 0:
+        inside, reach = outside, 1.5 * reach
+    return math.exp(inside if outside == inside else brentq(excess, inside, outside, xtol=abs(reach) / 100))
+
+
+def _refit(method: Method) -> float:
+    """Gauss-Newton from where the method stands, with no Trainer. Returns the loss."""
+    batch = Collocation.of(method.observations)
+    focus = method.schedule.stages[-1].focus._replace(terms=method.term_names(gauss_newton=True))
+    optimizer = LevenbergMarquardt(method.solved_parameters(), tolerance=1e-2, warm=True)
+    for _ in range(_MOST_STEPS):
+        optimizer.step(partial(method.problem, batch, focus))
+        if optimizer.converged:
+            break
+    return method.losses(batch, focus)["total"]

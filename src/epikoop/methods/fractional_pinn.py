@@ -1,0 +1,79 @@
+"""The PINN for the Caputo model `D^α x = F(x)` (Zinihi, 2025)."""
+
+from typing import Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from epikoop.data.module import Collocation
+from epikoop.dynamics.caputo import Caputo
+from epikoop.methods.first_guess import FirstGuess
+from epikoop.methods.network import NetworkOptions
+from epikoop.methods.pinn import PINN
+from epikoop.methods.rates import Rate
+from epikoop.training.objective import Focus
+
+_LEAST_ORDER = 0.5
+
+
+class FractionalOptions(NetworkOptions):
+    output: Literal["softmax", "softplus"] = "softmax"
+    scheme: Literal["averaged", "l1"] = "averaged"
+    substeps: int = Field(2, ge=1, le=100)  # steps of the Caputo grid in one collocation step
+
+    def all_rates(self) -> dict[str, Rate]:
+        order = self.rates.get("alpha", Rate())
+        if order.drift:
+            raise ValueError("rates.alpha cannot drift. Remove its drift.")
+        upper = min(order.upper, 1.0)
+        lower = order.lower if order.lower != Rate().lower else min(_LEAST_ORDER, upper / 2, order.guess or 1)
+        bounded = {"guess": order.guess or upper, "lower": lower, "upper": upper}
+        return {**super().all_rates(), "alpha": order.model_copy(update=bounded)}
+
+
+class FractionalPINN(PINN):
+    """Learns the order `alpha` with the rates. It starts at 1, and pretraining has no term that moves it.
+
+    One grid runs from the window's start to the horizon's end, so that forecasts keep the whole memory.
+    """
+
+    Options = FractionalOptions
+    _split_terms = frozenset()  # each point needs all those before it
+    grid: Tensor
+
+    def _start(self, guess: FirstGuess) -> None:
+        step = self.observations.collocation_step / self.options.substeps
+        self.register_buffer("grid", torch.tensor(self.observations.grid(step)), persistent=False)
+        self.caputo = Caputo(step, averaged=self.options.scheme == "averaged")
+        super()._start(guess)
+
+    def simplex(self, logits: Tensor) -> Tensor:
+        return nn.functional.softplus(logits) - self.floor if self._softplus else super().simplex(logits)
+
+    def logits(self, states: Tensor) -> Tensor:
+        return (
+            (states + self.floor).clamp(min=1e-300).expm1().log()
+            if self._softplus
+            else super().logits(states)
+        )
+
+    @property
+    def _softplus(self) -> bool:
+        return self.options.output == "softplus"
+
+    def _terms(self, gauss_newton: bool) -> set[str]:
+        return super()._terms(gauss_newton) | {"conservation"}
+
+    def _term(self, name: str, states: Tensor, batch: Collocation, focus: Focus) -> Tensor:
+        if name != "conservation":
+            return super()._term(name, states, batch, focus)
+        total = (self(self.grid) if self._softplus else states[:1]).sum(1, keepdim=True)  # softmax is exact
+        return self._weighed(total - 1, torch.ones_like(total), self.caputo.step, focus.physics_weight)
+
+    def _physics(self, batch: Collocation, weight: float) -> Tensor:
+        states = self(self.grid)
+        sizes, change = states + self.floor, self.equations.rhs(states, self.rates(self.grid))
+        change = (change[1:] + change[:-1]) / 2 if self.caputo.averaged else change[1:]
+        gap = self.caputo(states, self.curve["alpha"](self.grid[:1])[0]) - change
+        return self._weighed(gap / sizes[1:], sizes[1:], self.caputo.step, weight)

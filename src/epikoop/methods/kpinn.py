@@ -1,0 +1,177 @@
+"""The Koopman-enhanced PINN (Zinihi, Ehrhardt and Sidi Ammi, 2026)."""
+
+import math
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from epikoop.data.module import Collocation
+from epikoop.koopman.dictionaries import Dictionary, dictionary
+from epikoop.koopman.spectrum import Spectrum, spectrum
+from epikoop.methods.first_guess import FirstGuess
+from epikoop.methods.network import NetworkMethod, NetworkOptions, regress
+from epikoop.training.objective import Focus
+
+_PERIOD = 1.3  # of the slowest rotation, in spans; above 1, the trajectory need not end where it began
+_DECAYS_AN_E_FOLD = 2.4
+_UNIT_WIDTH = 3.0  # in strides between the encoder's landmarks
+
+
+class KPINNOptions(NetworkOptions):
+    encoder: Literal["network", "dictionary"] = "network"
+
+
+class KPINN(NetworkMethod):
+    """The trajectory, forecast included, is the decoded linear flow `decode(exp(K t) z0)`.
+
+    The encoder maps a state's observables back to the flow. With `encoder="dictionary"` it is only a
+    change of basis, so the latent space is the dictionary itself and limits the accuracy.
+    """
+
+    Options = KPINNOptions
+    basis: "_LinearFlow"
+
+    @property
+    def generator(self) -> Tensor:
+        """`K` in `dz/dt = K z`."""
+        return self.basis.generator()
+
+    @property
+    def initial_latent(self) -> Tensor:
+        return self.basis(self.floor.new_zeros(1))[0][0]
+
+    def encode(self, states: Tensor) -> Tensor:
+        return self.encoder(states + self.floor)
+
+    def lifted(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The encoded trajectory and its time derivative."""
+        states, growth = self._motion(times)
+        return self.encoder.with_slopes(states + self.floor, growth * (states + self.floor))
+
+    @property
+    def _fixed_dictionary(self) -> bool:
+        return self.options.encoder == "dictionary"
+
+    def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
+        slowest, fastest = 0.36 / resolution, 7.5 / onset
+        rotations = math.ceil(_PERIOD * span / resolution / 2)
+        decays = max(2, math.ceil(_DECAYS_AN_E_FOLD * math.log(fastest / slowest)))
+        if self._fixed_dictionary:
+            size = len(dictionary(self.model, "d2").names)
+            rotations, decays, fastest = size // 3, size - 2 * (size // 3), 0.5 / onset
+        return _LinearFlow(span, rotations, torch.logspace(math.log10(slowest), math.log10(fastest), decays))
+
+    def _start(self, guess: FirstGuess) -> None:
+        super()._start(guess)
+        size = len(self.initial_latent)
+        self.encoder = _Encoder(dictionary(self.model, "d2"), 0 if self._fixed_dictionary else 2 * size, size)
+        self.solve_the_rest()
+
+    @torch.no_grad()
+    def solve_the_rest(self) -> None:
+        # As dense at the start as the fastest decay needs, and even after that.
+        span, units = self.observations.span, max(self.encoder.size, 3)
+        early = self.observations.collocation_step * np.geomspace(0.02, 8, units // 3)
+        landmarks = self.floor.new_tensor(
+            np.r_[0, early, np.linspace(early[-1], span, units - len(early))[1:]]
+        )
+        between = nn.functional.interpolate(
+            landmarks[None, None], 3 * units, mode="linear", align_corners=True
+        )
+        latent = self.basis(between[0, 0])[0]
+        self.encoder.fit(self(landmarks) + self.floor, self.decode(latent) + self.floor, latent)
+
+    @torch.no_grad()
+    def spectrum(self) -> Spectrum:
+        lifted = self.lifted(self.floor.new_tensor(self.observations.collocation()[0]))
+        return spectrum(*(tensor.cpu().numpy() for tensor in (self.generator, *lifted)))
+
+    def _terms(self, gauss_newton: bool) -> set[str]:
+        # A trainable encoder can follow any flow, so Gauss-Newton leaves it to `solve_the_rest`.
+        separable = gauss_newton and not self._fixed_dictionary
+        return super()._terms(gauss_newton) | (set() if separable else {"koopman"})
+
+    def _term(self, name: str, states: Tensor, batch: Collocation, focus: Focus) -> Tensor:
+        if name != "koopman":
+            return super()._term(name, states, batch, focus)
+        latent, slopes = self.lifted(batch.times)
+        # The first half is the paper's. The second ties the encoder to the flow, or it could be zero.
+        gaps = torch.cat([slopes - latent @ self.generator.T, latent - self.basis(batch.times)[0]], dim=1)
+        return (gaps * (batch.days[:, None] / self.observations.span).sqrt()).flatten()
+
+    def solved_parameters(self) -> list[nn.Parameter]:
+        solved = super().solved_parameters()
+        # So few modes must move to fit.
+        return list(dict.fromkeys([*solved, *self.basis.parameters()])) if self._fixed_dictionary else solved
+
+
+class _LinearFlow(nn.Module):
+    """`exp(K t) z0` in closed form. `K` is damped rotations and plain decays, so it is always stable."""
+
+    def __init__(self, span: float, rotations: int, decays: Tensor) -> None:
+        super().__init__()
+        self.span = span
+        # Per span, so that an optimiser's step means as much for any window.
+        self.turns = nn.Parameter(2 * math.pi / _PERIOD * torch.arange(1, rotations + 1, dtype=torch.float64))
+        self.log_dampings = nn.Parameter(torch.zeros_like(self.turns))
+        self.log_decays = nn.Parameter((decays.double() * span).log())
+
+    def forward(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        elapsed = times[:, None] / self.span
+        radius, angle = (-self.log_dampings.exp() * elapsed).exp(), self.turns * elapsed
+        # Fast decays are cut off before they reach subnormal numbers, which are slow to multiply.
+        decayed = (-self.log_decays.exp() * elapsed).clamp(min=-100).exp()
+        latent = torch.cat([radius * angle.cos(), radius * angle.sin(), decayed], dim=1)
+        return latent, latent @ self.generator().T
+
+    def generator(self) -> Tensor:
+        damping, turn = self.log_dampings.exp().diag(), self.turns.diag()
+        rotations = torch.cat([torch.cat([-damping, -turn], dim=1), torch.cat([turn, -damping], dim=1)])
+        return torch.block_diag(rotations, -self.log_decays.exp().diag()) / self.span
+
+
+class _Encoder(nn.Module):
+    """The observables' standardised logarithms, and tanh units of them, read out linearly.
+
+    With no units it reads the observables themselves.
+    """
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, observables: Dictionary, units: int, latent: int) -> None:
+        super().__init__()
+        self.observables, self.size = observables, units
+        inputs = len(observables.names)
+        self.units = nn.Linear(inputs, units, dtype=torch.float64) if units else None
+        self.readout = nn.Linear(inputs + units, latent, dtype=torch.float64)
+        self.register_buffer("centre", torch.zeros(inputs, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(inputs, dtype=torch.float64))
+
+    def fit(self, landmarks: Tensor, sizes: Tensor, latent: Tensor) -> None:
+        """Put a unit at each landmark, facing along the trajectory, then regress `latent` on the features."""
+        inputs = self._inputs(sizes)
+        self.centre.copy_(inputs.mean(0))
+        self.spread.copy_(inputs.std(0) + 1e-6)
+        if self.units:
+            places = (self._inputs(landmarks) - self.centre) / self.spread
+            (strides,) = torch.gradient(places, dim=0)
+            self.units.weight.copy_(strides / (_UNIT_WIDTH * strides.square().sum(1, keepdim=True) + 1e-9))
+            self.units.bias.copy_(-(self.units.weight * places).sum(1))
+        regress(self.readout, self.features(sizes), latent, ridge=1e-8)
+
+    def forward(self, sizes: Tensor) -> Tensor:
+        return self.readout(self.features(sizes))
+
+    def features(self, sizes: Tensor) -> Tensor:
+        inputs = (self._inputs(sizes) - self.centre) / self.spread
+        return torch.cat([inputs, self.units(inputs).tanh()], dim=-1) if self.units else inputs
+
+    def with_slopes(self, sizes: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.func.jvp(self, (sizes,), (slopes,))[:2]
+
+    def _inputs(self, sizes: Tensor) -> Tensor:
+        lifted = self.observables(sizes)
+        return lifted.clamp(min=1e-300).log() if self.units else lifted

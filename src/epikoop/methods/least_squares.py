@@ -1,0 +1,77 @@
+"""Least squares on the ordinary equations themselves: the baseline, and the statistical limit."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor, nn
+
+from epikoop.dynamics import reference
+from epikoop.dynamics.model import Model
+from epikoop.methods.first_guess import FirstGuess
+from epikoop.methods.method import Method, MethodOptions
+from epikoop.training.stages import ScheduleOptions
+
+
+class LeastSquaresOptions(MethodOptions):
+    schedule: ScheduleOptions = ScheduleOptions(pretrain=None, joint=None, lbfgs=None)
+
+
+class LeastSquares(Method):
+    """The trajectory is scipy's solution from a learned initial state. The solver runs on the CPU."""
+
+    Options = LeastSquaresOptions
+
+    def _start(self, guess: FirstGuess) -> None:
+        self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
+
+    def forward(self, times: Tensor) -> Tensor:
+        """The solver's states, with derivatives from the equations linearised around them."""
+        step = self.observations.collocation_step / 2
+        mesh = torch.arange(int(times.max() / step) + 2, dtype=times.dtype, device=times.device) * step
+        mesh, places = torch.cat([times, mesh]).unique(return_inverse=True)
+        initial, rates = self.simplex(self.initial_logits), self.rates(mesh)
+        states, carry = _Solve.apply(self.model, mesh, initial.detach(), rates.detach())
+
+        # These pushes are zero, but their derivatives are not. The trapezoid rule carries them forward.
+        half = mesh.diff()[:, None, None] / 2
+        force = self.equations.rhs(states, rates - rates.detach())[..., None]
+        pushes = torch.cat(
+            [(initial - initial.detach())[None, :, None], half * (carry[1:] @ force[:-1] + force[1:])]
+        )
+        return (states + _accumulate(carry, pushes)[..., 0])[places[: len(times)]]
+
+
+class _Solve(torch.autograd.Function):
+    """The states on a mesh, and the matrices that carry a small change to each point from the last.
+
+    It is a Function only because that is how numpy is reached from inside `torch.func`.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(model: Model, mesh: Tensor, initial: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+        times, start, values = (tensor.cpu().numpy() for tensor in (mesh, initial, rates))
+        steady = (values == values[0]).all() or not np.isfinite(values).all()
+        states = reference.solve(
+            model, start.clip(min=0), values[0] if steady else CubicSpline(times, values), times, 1e-10
+        )
+        jacobians = mesh.new_tensor(model.jacobian(states, values)).nan_to_num()
+        exponents = (jacobians[1:] + jacobians[:-1]) * mesh.diff()[:, None, None] / 2
+        return mesh.new_tensor(states), nn.functional.pad(exponents, (0, 0, 0, 0, 1, 0)).matrix_exp()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*output)
+
+
+def _accumulate(carry: Tensor, pushes: Tensor) -> Tensor:
+    """Solve `d[k] = carry[k] @ d[k-1] + pushes[k]` by doubling, in log n operations rather than n."""
+    reach = 1
+    while reach < len(pushes):
+        pushes = torch.cat([pushes[:reach], pushes[reach:] + carry[reach:] @ pushes[:-reach]])
+        carry = torch.cat([carry[:reach], carry[reach:] @ carry[:-reach]])
+        reach *= 2
+    return pushes

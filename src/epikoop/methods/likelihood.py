@@ -1,0 +1,152 @@
+"""How states become expected observations, and how far the observed ones may stray from those."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from pydantic import PositiveFloat
+from torch import Tensor, nn
+
+from epikoop.data.observations import Observations, Stream
+from epikoop.dynamics.model import Model
+from epikoop.options import Options
+
+LEAST_NOISE = 1e-3  # relative; exact data are weighed as if they had this much
+_USUAL_NOISE = 0.05
+
+
+class NoiseOptions(Options):
+    levels: Literal["lognormal", "gaussian"] = "lognormal"
+    dispersion: dict[str, PositiveFloat] = {}  # a count's relative sd beyond Poisson; estimated if not given
+    outliers: PositiveFloat = 2.0  # counts further off than this many sd lose their pull
+
+
+class Sampler(nn.Module):
+    """Reads streams off a trajectory that is evaluated at `times`."""
+
+    times: Tensor
+    masks: Tensor
+    upper: Tensor
+    lower: Tensor
+    units: Tensor
+
+    def __init__(self, streams: list[Stream], observations: Observations, model: Model) -> None:
+        super().__init__()
+        self.counted = [stream.name for stream in streams if stream.is_count]
+        times = np.unique([0.0, *(time for stream in streams for time in stream.start + stream.end)])
+        if self.counted:
+            grid = observations.grid(observations.collocation_step)
+            times = np.union1d(times, grid[grid < times[-1]])
+        # Each value is the difference of two cells in a table of states, running totals and zeros.
+        columns = [*model.compartments, *self.counted, None]
+        upper, lower, units = [], [], []
+        for stream in streams:
+            column = columns.index(stream.name)
+            upper += list(np.searchsorted(times, stream.end) * len(columns) + column)
+            column = column if stream.is_count else len(columns) - 1
+            lower += list(np.searchsorted(times, stream.start) * len(columns) + column)
+            units += [observations.population if stream.is_count else 1.0] * len(stream.end)
+        masks = np.reshape([model.counted[name] for name in self.counted], (-1, len(model.flows))).T
+        for name, array in {"times": times, "masks": masks, "units": np.array(units)}.items():
+            self.register_buffer(name, torch.tensor(array), persistent=False)
+        for name, cells in {"upper": upper, "lower": lower}.items():
+            self.register_buffer(name, torch.tensor(cells, dtype=torch.long), persistent=False)
+
+    def forward(self, states: Tensor, daily_counts: Tensor | None) -> Tensor:
+        columns = [states]
+        if daily_counts is not None:
+            trapezoids = (daily_counts[1:] + daily_counts[:-1]) * (self.times.diff() / 2)[:, None]
+            columns.append(nn.functional.pad(trapezoids.cumsum(0), (0, 0, 1, 0)))
+        table = nn.functional.pad(torch.cat(columns, 1), (0, 1)).flatten()
+        return (table[self.upper] - table[self.lower]) * self.units
+
+
+class Likelihood(nn.Module):
+    """Maps levels and counts to a scale on which their noise is standard normal.
+
+    Levels are log-normal or Gaussian. Counts are negative binomial with variance `m + (φ m)²`, which
+    `2 asinh(φ √m) / φ` makes constant (Anscombe, 1948), and have heavy tails on top of that.
+    The size of the noise is read from the roughness of the data, so that no fit can talk it up or down.
+    """
+
+    observed: Tensor
+    floors: Tensor
+    dispersion: Tensor
+
+    def __init__(self, observations: Observations, options: NoiseOptions, floors: dict[str, float]) -> None:
+        super().__init__()
+        self.options = options
+        levels, counts = observations.levels, observations.counts
+        self.n_levels = sum(len(stream.values) for stream in levels)
+        self.relative_noise = self.level_noise = _USUAL_NOISE
+        if levels and options.levels == "lognormal":
+            logs = [(s.middle, np.log(np.add(s.values, floors[s.name]))) for s in levels]
+            self.relative_noise = self.level_noise = max(_roughness(logs), LEAST_NOISE)
+        elif levels:
+            largest = max(max(stream.values) for stream in levels) or 1.0
+            roughness = _roughness([(stream.middle, np.array(stream.values)) for stream in levels])
+            self.relative_noise = max(roughness / largest, LEAST_NOISE)
+            self.level_noise = self.relative_noise * largest
+        self.dispersions = {s.name: options.dispersion.get(s.name) or _dispersion(s) for s in counts}
+        buffers = {
+            "observed": [value for stream in observations.streams for value in stream.values],
+            "floors": [floors[stream.name] for stream in levels for _ in stream.values],
+            "dispersion": [self.dispersions[stream.name] for stream in counts for _ in stream.values],
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float64))
+
+    def forward(self, expected: Tensor) -> Tensor:
+        """The residuals, levels before counts."""
+        n, parts = self.n_levels, []
+        if n:
+            parts.append((self._level_scale(expected[:n]) - self._level_scale(self.observed[:n])))
+        if self.dispersions:
+            mean, count = expected[n:] + 1 / 8, self.observed[n:] + 3 / 8
+            gap = _count_scale(mean, self.dispersion) - _count_scale(count, self.dispersion)
+            parts.append(self.options.outliers * (gap / self.options.outliers).asinh())
+        return torch.cat(parts)
+
+    def with_noise(self, expected: Tensor, normal: Tensor) -> Tensor:
+        """Observations whose residuals would be `-normal`."""
+        n = self.n_levels
+        levels = expected[:n] + self.level_noise * normal[:n]
+        if self.options.levels == "lognormal":
+            levels = (expected[:n] + self.floors) * (self.level_noise * normal[:n]).exp() - self.floors
+        gap = self.options.outliers * (normal[n:] / self.options.outliers).sinh()
+        return torch.cat([levels, shifted_counts(expected[n:], self.dispersion, gap)])
+
+    def _level_scale(self, levels: Tensor) -> Tensor:
+        lognormal = self.options.levels == "lognormal"
+        return ((levels + self.floors).log() if lognormal else levels) / self.level_noise
+
+
+def shifted_counts(mean: Tensor, dispersion: Tensor, gap: Tensor) -> Tensor:
+    """The counts that lie `gap` standard deviations above `mean`."""
+    scaled = (_count_scale(mean + 1 / 8, dispersion) + gap).relu()
+    return (((scaled * dispersion / 2).sinh() / dispersion) ** 2 - 3 / 8).relu()
+
+
+def _count_scale(counts: Tensor, dispersion: Tensor) -> Tensor:
+    return 2 / dispersion * (dispersion * counts.sqrt()).asinh()
+
+
+def _dispersion(stream: Stream) -> float:
+    counts = np.array(stream.values) + 0.5
+    roughness = _roughness([(stream.middle, np.log(counts / stream.days))])
+    # A few weeks say little, so two weeks' worth of the usual value steady the estimate.
+    beyond_poisson, evidence = max(roughness**2 - np.median(1 / counts), 0), max(len(counts) - 3, 0) / 2
+    return float(
+        np.sqrt(max((evidence * beyond_poisson + 2 * _USUAL_NOISE**2) / (evidence + 2), _USUAL_NOISE**2 / 2))
+    )
+
+
+def _roughness(series: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    """A robust sd of white noise on smooth curves, from their third divided differences."""
+    scaled = []
+    for times, values in series:
+        if len(times) >= 4:
+            t, y = (np.lib.stride_tricks.sliding_window_view(array, 4) for array in (times, values))
+            weights = 1 / (t[:, :, None] - t[:, None, :] + np.eye(4)).prod(axis=2)
+            scaled += list((weights * y).sum(axis=1) / np.linalg.norm(weights, axis=1))
+    return float(np.median(np.abs(scaled)) / 0.6745) if scaled else _USUAL_NOISE

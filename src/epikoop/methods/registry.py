@@ -1,0 +1,36 @@
+"""The methods that a config or a checkpoint may name. Nothing else is ever imported for them."""
+
+from typing import Any
+
+from epikoop.errors import InputError, suggest
+from epikoop.methods.edmd import EDMD
+from epikoop.methods.fractional_pinn import FractionalPINN
+from epikoop.methods.kpinn import KPINN
+from epikoop.methods.least_squares import LeastSquares
+from epikoop.methods.method import Method
+from epikoop.methods.pinn import PINN
+
+METHODS: dict[str, type[Method]] = {
+    method.__name__: method for method in (KPINN, PINN, FractionalPINN, LeastSquares, EDMD)
+}
+
+
+def named(class_path: str) -> type[Method]:
+    name = class_path.removeprefix("epikoop.")
+    if name not in METHODS:
+        raise InputError(f"model.class_path: unknown method {class_path!r}. {suggest(name, METHODS)}")
+    return METHODS[name]
+
+
+def snapshot(method: Method) -> dict[str, Any]:
+    """The part of a checkpoint that `restore` needs."""
+    checkpoint = {"state_dict": {name: tensor.clone() for name, tensor in method.state_dict().items()}}
+    method.on_save_checkpoint(checkpoint)
+    return checkpoint
+
+
+def restore(checkpoint: dict[str, Any]) -> Method:
+    method = named(checkpoint["epikoop"]["method"])(**checkpoint["hyper_parameters"])
+    method.on_load_checkpoint(checkpoint)
+    method.load_state_dict(checkpoint["state_dict"])
+    return method

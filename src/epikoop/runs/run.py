@@ -1,0 +1,115 @@
+"""A finished run: its results in memory, and as files."""
+
+import json
+import math
+from functools import cached_property
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epikoop.data.observations import Background
+from epikoop.errors import InputError
+from epikoop.evaluation.accuracy import errors
+from epikoop.files import write_csv, write_text
+from epikoop.inference.fit import Fit, IntervalOptions, conclude
+from epikoop.methods.method import Method
+from epikoop.methods.registry import restore
+from epikoop.report.figures import draw
+from epikoop.report.page import write_report
+from epikoop.training import checkpoints
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+class Run:
+    """What `epikoop.fit` and `epikoop.load` return. The tables match the files of a run folder."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self.method: Method = fit.method
+        self.status: str = fit.status
+        self.warnings: list[str] = fit.warnings
+        self.parameters: pd.DataFrame = fit.parameters
+        self.trajectory: pd.DataFrame = fit.trajectory
+        self.fitted: pd.DataFrame = fit.fitted
+        self.forecast: pd.DataFrame | None = fit.forecast
+
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        return errors(self._fit)
+
+    @cached_property
+    def spectrum(self) -> pd.DataFrame | None:
+        return self._fit.spectrum
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's figures, by name."""
+        return draw(self._fit)
+
+
+def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[str, Path]:
+    """Write the tables and the report, and results.json last: it marks the run as whole. Returns the figures."""
+    fit = run._fit
+    for name, table in {
+        "trajectory": run.trajectory,
+        "forecast": run.forecast,
+        "spectrum": run.spectrum,
+    }.items():
+        if table is not None and not table.empty:
+            write_csv(folder / f"{name}.csv", table)
+    figures = write_report({folder.resolve().name: fit}, folder)
+    results = {
+        "format": FORMAT,
+        "status": run.status,
+        "method": type(run.method).__name__,
+        "warnings": run.warnings,
+        "parameters": run.parameters.to_dict("index"),
+        "intervals": intervals.method if fit.posterior else "none",
+        "trade_offs": [{"parameters": pair, "correlation": value} for *pair, value in fit.trade_offs],
+        "metrics": run.metrics,
+        "stages": run.method.schedule.endings,
+        "input": {
+            "source": fit.background.source,
+            "sha256": fit.background.digest,
+            "remarks": fit.background.remarks,
+        },
+        "versions": {
+            name: metadata.version(name) for name in ("epikoop", "torch", "lightning", "numpy", "scipy")
+        },
+    }
+    write_text(
+        folder / "results.json", json.dumps(_without_nan(results), indent=2, ensure_ascii=False) + "\n"
+    )
+    return figures
+
+
+def load(path: str | Path) -> Run:
+    """Open a run folder, or one checkpoint. The input file is not needed."""
+    path, warnings = Path(path), list[str]()
+    results = path / "results.json"
+    if path.is_dir():
+        path, warnings = checkpoints.latest(path)
+    elif not path.exists():
+        raise InputError(f"{path}: there is no such run. Give a run folder or a checkpoint.")
+    checkpoint = checkpoints.load(path)
+    background = Background.parse(checkpoint["EpidemicData"]["background"])
+    asked = checkpoint.get("epikoop_run", {}).get("config", {}).get("intervals", {}).get("method")
+    fit = conclude(
+        restore(checkpoint), background, IntervalOptions(method="none" if asked == "none" else "laplace")
+    )
+    if asked in ("bootstrap", "profile") and results.is_file():  # too slow to do again
+        for name, row in json.loads(results.read_text(encoding="utf-8"))["parameters"].items():
+            fit.parameters.loc[name, ["lower", "upper"]] = row["lower"], row["upper"]
+    fit.warnings += warnings
+    return Run(fit)
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

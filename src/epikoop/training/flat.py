@@ -1,0 +1,46 @@
+"""Seeing some of a module's parameters as one vector."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, jvp, vmap
+
+_DIRECTIONS_AT_ONCE = 128  # bounds the memory of a Jacobian
+
+
+def split(vector: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    pieces = vector.split([parameter.numel() for parameter in parameters])
+    return [piece.view_as(parameter) for piece, parameter in zip(pieces, parameters, strict=True)]
+
+
+@torch.no_grad()
+def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:
+    for parameter, piece in zip(parameters, split(vector, parameters), strict=True):
+        parameter.copy_(piece)
+
+
+class VectorFunction(nn.Module):
+    """What `compute()` returns, as a function of the `parameters` of `owner` laid end to end."""
+
+    def __init__(self, owner: nn.Module, parameters: Sequence[Tensor], compute: Callable[[], Tensor]) -> None:
+        super().__init__()
+        self.owner, self._varied, self._compute = owner, parameters, compute
+        names = {id(parameter): name for name, parameter in self.named_parameters()}
+        self._names = [names[id(parameter)] for parameter in parameters]
+
+    def forward(self) -> Tensor:
+        return self._compute()
+
+    @torch.no_grad()
+    def at(self, vector: Tensor) -> Tensor:
+        values = dict(zip(self._names, split(vector, self._varied), strict=True))
+        return functional_call(self, values, tie_weights=False)
+
+    def jacobian(self, vector: Tensor) -> Tensor:
+        """In forward mode: there are several times fewer parameters than residuals."""
+        directions = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
+        along = vmap(
+            lambda direction: jvp(self.at, (vector,), (direction,))[1], chunk_size=_DIRECTIONS_AT_ONCE
+        )
+        return along(directions).T

@@ -1,0 +1,80 @@
+"""What the schedule asks of a method, and the forms in which the optimisers read it."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from epikoop.training import ranks
+from epikoop.training.flat import VectorFunction, split
+from epikoop.training.levenberg_marquardt import Problem
+
+
+class Focus(NamedTuple):
+    """Which loss terms a stage minimises, and how strictly it holds to the equations."""
+
+    terms: frozenset[str]
+    physics_weight: float = 1.0
+
+
+class Objective(LightningModule):
+    """A loss made of named vectors of residuals, each in units of its own standard deviation."""
+
+    def residuals(self, batch: Any, focus: Focus) -> dict[str, Tensor]:
+        """This rank's rows of the terms in `focus`."""
+        raise NotImplementedError
+
+    def term_names(self, gauss_newton: bool = False) -> frozenset[str]:
+        """All the terms, or those that Gauss-Newton steps minimise."""
+        raise NotImplementedError
+
+    def solved_parameters(self) -> list[nn.Parameter]:
+        """The parameters that Gauss-Newton steps move."""
+        raise NotImplementedError
+
+    def bounds(self) -> dict[nn.Parameter, tuple[float, float]]:
+        raise NotImplementedError
+
+    def estimates(self) -> dict[str, float]:
+        """The learned epidemic parameters, a time-varying one at the cut-off."""
+        raise NotImplementedError
+
+    def solve_the_rest(self) -> None:
+        """Bring whatever has a closed form up to date with the other parameters."""
+
+    def backpropagate(self, batch: Any, focus: Focus, unit: float) -> Tensor:
+        """The loss over all ranks in multiples of `unit`, with its gradient left in the parameters."""
+        parameters = list(self.parameters())
+        loss = self._stacked(batch, focus).square().sum() / unit
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        summed = ranks.total(torch.cat([loss.detach()[None], *(part.flatten() for part in gradients)]))
+        for parameter, gradient in zip(parameters, split(summed[1:], parameters), strict=True):
+            parameter.grad = gradient.clone()
+        return summed[0]
+
+    def problem(self, batch: Any, focus: Focus) -> Problem:
+        parameters, bounds = self.solved_parameters(), self.bounds()
+        function = VectorFunction(self, parameters, lambda: self._stacked(batch, focus))
+        limits = [
+            parameter.new_tensor(bounds.get(parameter, (-math.inf, math.inf))).expand(parameter.numel(), 2)
+            for parameter in parameters
+        ]
+        return Problem(function.at, function.jacobian, *torch.cat(limits).T)
+
+    @torch.no_grad()
+    def losses(self, batch: Any, focus: Focus) -> dict[str, float]:
+        """Every term's sum of squares over all ranks, and the `total` of those in `focus`."""
+        terms = self.residuals(batch, focus._replace(terms=self.term_names()))
+        sums = ranks.total(torch.stack([rows.square().sum() for rows in terms.values()]))
+        losses = dict(zip(terms, sums.tolist(), strict=True))
+        return {**losses, "total": sum(loss for name, loss in losses.items() if name in focus.terms)}
+
+    @torch.no_grad()
+    def keep_within_bounds(self) -> None:
+        for parameter, (lower, upper) in self.bounds().items():
+            parameter.clamp_(lower, upper)
+
+    def _stacked(self, batch: Any, focus: Focus) -> Tensor:
+        return torch.cat(list(self.residuals(batch, focus).values()))

@@ -1,0 +1,100 @@
+"""The Lightning hook that walks through the stages, and keeps its place in the checkpoint."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from torch.nn.utils import parameters_to_vector
+
+from epikoop.training.flat import assign
+from epikoop.training.objective import Objective
+from epikoop.training.stages import Position, Stage
+
+_MOST_ROLLBACKS = 3
+_ADVICE = (
+    "Lower the stage's learning_rate, give first guesses nearer the truth (model.rates.NAME.guess), "
+    "or bound the rates."
+)
+
+
+class Schedule(Callback):
+    def __init__(self, stages: list[Stage]) -> None:
+        self.stages = stages
+        self.index = 0
+        self.position = Position()
+        self.rollbacks = 0
+        self.failure: str | None = None
+        self.endings: list[dict[str, Any]] = []  # why each stage stopped
+        self.history: list[dict[str, Any]] = []  # the losses and estimates after each stride
+
+    @property
+    def finished(self) -> bool:
+        return self.failure is not None or self.index == len(self.stages)
+
+    @property
+    def status(self) -> str:
+        if self.failure:
+            return "failed"
+        if not self.finished:
+            return "stopped"
+        return self.endings[-1]["reason"] if self.endings else "converged"
+
+    def advance(self, objective: Objective, optimizers: list[Any], batch: Any) -> None:
+        """Take one stride of the current stage."""
+        if self.finished:
+            return
+        stage, optimizer, at = self.stages[self.index], optimizers[self.index], self.position
+        parameters = list(objective.parameters())
+        last_good = parameters_to_vector(parameters).detach()
+        steps = min(stage.stride, stage.options.steps - at.steps)
+        try:
+            if at.steps == 0:
+                at.first_loss = max(_finite(objective.losses(batch, stage.focus))["total"], 1e-30)
+            stage.advance(objective, optimizer, batch, at, steps)
+            losses = _finite(objective.losses(batch, stage.focus))
+        except FloatingPointError as problem:
+            assign(parameters, last_good)
+            optimizer.state.clear()
+            at.caution /= 10
+            self.rollbacks += 1
+            if self.rollbacks > _MOST_ROLLBACKS:
+                self.failure = f"In stage {stage.name}, {problem}, even after rolling back. {_ADVICE}"
+            return
+
+        at.steps += steps
+        self.history.append(
+            {
+                "step": steps + (self.history[-1]["step"] if self.history else 0),
+                "stage": stage.name,
+                "physics_weight": stage.focus.physics_weight,
+                **{f"loss/{name}": loss for name, loss in losses.items()},
+                **{f"parameter/{name}": value for name, value in objective.estimates().items()},
+            }
+        )
+        converged = stage.converged(optimizer, at, losses["total"])
+        if converged or at.steps == stage.options.steps:
+            reason = "converged" if converged else "max_steps"
+            self.endings.append({"stage": stage.name, "steps": at.steps, "reason": reason})
+            self.index, self.position = self.index + 1, Position()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.should_stop |= self.finished
+
+    def progress(self) -> dict[str, Any]:
+        """What a checkpoint must hold. The method saves it, so that it also loads without a Trainer."""
+        state = {name: value for name, value in vars(self).items() if name in _SAVED}
+        return {**state, "position": asdict(self.position)}
+
+    def restore(self, progress: dict[str, Any]) -> None:
+        vars(self).update(progress, position=Position(**progress["position"]))
+
+
+_SAVED = ("index", "rollbacks", "failure", "endings", "history")
+
+
+def _finite(losses: dict[str, float]) -> dict[str, float]:
+    for name, loss in losses.items():
+        if not math.isfinite(loss):
+            raise FloatingPointError(f"the {name} loss is not finite")
+    return losses
