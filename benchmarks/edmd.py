@@ -30,8 +30,8 @@ def compare(snapshots):
     times = np.linspace(0, 200, snapshots)
     states = reference.solve(model, np.array([0.9, 0.1, 0, 0]), np.array([0.5, 0.08, 0.01, 0.005]), times)
     lifted = dictionary(model, "d2")(states)
-    rank = edmd.fit(lifted).rank
-    seconds, megabytes = cost(lambda: np.linalg.eig(edmd.fit(lifted).matrix))
+    rank = edmd.fit_operator(lifted).rank
+    seconds, megabytes = cost(lambda: np.linalg.eig(edmd.fit_operator(lifted).matrix))
     with warnings.catch_warnings(action="ignore"):  # PyDMD remarks on the condition number
         peer_seconds, peer_megabytes = cost(lambda: DMD(svd_rank=rank).fit(lifted.T))
     return {

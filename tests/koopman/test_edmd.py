@@ -26,12 +26,12 @@ def lifted(disease, kind="d2"):
 
 
 def replay(snapshots):
-    return edmd.fit(snapshots).rollout(snapshots[0], len(snapshots) - 1)
+    return edmd.fit_operator(snapshots).rollout(snapshots[0], len(snapshots) - 1)
 
 
 def test_ebola_is_reconstructed_despite_its_rank():
     snapshots = lifted("ebola")
-    assert edmd.fit(snapshots).rank < 12
+    assert edmd.fit_operator(snapshots).rank < 12
     assert np.abs(replay(snapshots) - snapshots)[:, :4].max() < 1e-5
 
 
@@ -52,7 +52,7 @@ def test_negative_predictions_are_not_clipped():
 @pytest.mark.parametrize("disease", DISEASES)
 def test_it_agrees_with_pydmd(disease):
     snapshots = lifted(disease)
-    operator = edmd.fit(snapshots)
+    operator = edmd.fit_operator(snapshots)
     peer = DMD(svd_rank=operator.rank, exact=True).fit(snapshots.T)
     assert np.abs(np.linalg.eigvals(operator.matrix)[:, None] - peer.eigs).min(axis=0).max() < 1e-6
     assert_allclose(replay(snapshots), peer.reconstructed_data.real.T, atol=1e-5)
@@ -66,7 +66,7 @@ def test_it_is_the_pseudoinverse_solution_over_all_trajectories(seed, lengths):
     controls = [random.normal(size=(length - 1, 2)) for length in lengths]
     known = np.hstack([np.vstack([run[:-1] for run in runs]), np.vstack(controls)])
     expected = np.vstack([run[1:] for run in runs]).T @ np.linalg.pinv(known.T)
-    operator = edmd.fit(runs, controls)
+    operator = edmd.fit_operator(runs, controls)
     assert_allclose(np.hstack([operator.matrix, operator.control]), expected, atol=1e-10)
 
 
@@ -81,7 +81,7 @@ def test_controls_predict_a_change_of_transmission_not_trained_on():
 
     runs, controls = zip(*(outbreak(day, by) for day in (10, 30, 60) for by in (-0.08, 0.08)), strict=True)
     truth, control = outbreak(45, -0.05)
-    error = np.abs(edmd.fit(runs, controls).rollout(truth[0], 200, control) - truth)[:, :4].max()
+    error = np.abs(edmd.fit_operator(runs, controls).rollout(truth[0], 200, control) - truth)[:, :4].max()
     effect = np.abs(outbreak(45, 0)[0] - truth)[:, :4].max()
     assert error < effect / 3
 
@@ -102,7 +102,7 @@ def test_stabilising_moves_only_growing_eigenvalues():
 
 def test_stabilising_keeps_the_population():
     snapshots = lifted("covid")
-    states = edmd.fit(snapshots).stabilised().rollout(snapshots[0], 50_000)[:, :4]
+    states = edmd.fit_operator(snapshots).stabilised().rollout(snapshots[0], 50_000)[:, :4]
     assert np.abs(states).max() < 2
     assert_allclose(states.sum(axis=1), 1, atol=1e-6)
 
@@ -120,9 +120,9 @@ def test_stabilising_keeps_the_population():
 )
 def test_bad_snapshots_are_refused(trajectories, controls, message):
     with pytest.raises(InputError, match=message):
-        edmd.fit(trajectories, controls)
+        edmd.fit_operator(trajectories, controls)
 
 
 def test_a_controlled_operator_needs_its_controls():
     with pytest.raises(InputError, match="controls"):
-        edmd.fit(np.ones((5, 3)), np.ones((4, 1))).rollout(np.ones(3), 4)
+        edmd.fit_operator(np.ones((5, 3)), np.ones((4, 1))).rollout(np.ones(3), 4)

@@ -47,7 +47,7 @@ def test_a_dying_outbreak_has_the_harmonics_of_its_decay_and_the_rest_is_spuriou
         model, np.array([0.9, 0.1, 0, 0]), np.array([beta, gamma, mu, 0]), np.arange(200)
     )
     lifted = dictionary(model, "d2")(states)
-    found = spectrum(edmd.fit(lifted).matrix, lifted[:-1], lifted[1:], step=1)
+    found = spectrum(edmd.fit_operator(lifted).matrix, lifted[:-1], lifted[1:], step=1)
     decay = beta * states[-1, 0] / (1 - states[-1, 3]) - gamma - mu
     assert_allclose(found.growth_rates[:3], decay * np.arange(3), atol=1e-4)
     assert not found.spurious[:3].any()

@@ -46,7 +46,7 @@ def doubts(method: Method) -> list[str]:
             "or raise model.schedule.levenberg_marquardt.physics_weights."
         )
     streams = method.observations.streams
-    residuals = method.likelihood(method.expected(method.sampler, method(method.sampler.times)))
+    residuals = method.likelihood(method.expected(method.sampler))
     unfitted = [
         stream.name
         for stream, rows in zip(streams, residuals.split([len(s.values) for s in streams]), strict=True)

@@ -115,4 +115,4 @@ def _fitted(method: Method, streams: list[Stream], held_out: bool) -> pd.DataFra
     sampler = Sampler(streams, method.observations, method.model)
     rows = [(s.name, *row) for s in streams for row in zip(s.start, s.end, s.values, strict=True)]
     table = pd.DataFrame(rows, columns=["stream", "start", "end", "observed"])
-    return table.assign(fitted=method.expected(sampler, method(sampler.times)).numpy(), held_out=held_out)
+    return table.assign(fitted=method.expected(sampler).numpy(), held_out=held_out)

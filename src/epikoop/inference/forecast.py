@@ -25,7 +25,7 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
     if not streams or observations.first_date is None:
         return None
     sampler = Sampler(streams, observations, method.model)
-    mean = method.expected(sampler, method(sampler.times)).clamp(min=0)
+    mean = method.expected(sampler).clamp(min=0)
     weeks = pd.DataFrame(
         [(s.name, week + 1) for s in streams for week in range(len(s.values))], columns=["stream", "horizon"]
     )

@@ -36,16 +36,13 @@ def sd(response: np.ndarray) -> np.ndarray:
 def laplace(method: Method) -> Posterior:
     observations, parameters = method.observations, method.solved_parameters()
     optimum = parameters_to_vector(parameters)
-    root, noise = _root_of_precision(method, optimum)
+    root, noise = _root_of_precision(method)
     days = torch.tensor(observations.days)
     weeks = Sampler([s for s in observations.forecast_weeks() if s.values], observations, method.model)
 
     def outputs() -> Tensor:
-        states, at_weeks = method(torch.cat([days, weeks.times])).split([len(days), len(weeks.times)])
-        curves = [curve(days) for curve in method.learned]
-        return torch.cat(
-            [(states + method.floor).flatten(), *curves, method.expected(weeks, at_weeks) + 1 / 8]
-        ).log()
+        states, curves = method(days) + method.floor, [curve(days) for curve in method.learned]
+        return torch.cat([states.flatten(), *curves, method.expected(weeks) + 1 / 8]).log()
 
     jacobian = VectorFunction(method, parameters, outputs).jacobian(optimum)
     response = torch.linalg.solve_triangular(root, jacobian.nan_to_num(), upper=True, left=False).numpy()
@@ -55,12 +52,11 @@ def laplace(method: Method) -> Posterior:
     return Posterior(states.reshape(len(days), -1, len(optimum)), named, forecast, noise)
 
 
-def _root_of_precision(method: Method, optimum: Tensor) -> tuple[Tensor, dict[str, float]]:
+def _root_of_precision(method: Method) -> tuple[Tensor, dict[str, float]]:
     """`R` with `RᵀR = JᵀJ`, once the data's rows are in units of the noise that the residuals show."""
     batch, focus = Collocation.of(method.observations), method.schedule.stages[-1].focus
     focus = focus._replace(terms=method.term_names(gauss_newton=True))
-    terms = method.residuals(batch, focus)
-    jacobian = method.problem(batch, focus).jacobian(optimum).contiguous()
+    terms, jacobian = method.linearise(batch, focus)
     rows = dict(zip(terms, jacobian.split([len(part) for part in terms.values()]), strict=True))
     leverage = (
         torch.linalg.solve_triangular(_root(jacobian), rows["data"], upper=True, left=False).square().sum(1)
@@ -75,7 +71,7 @@ def _root_of_precision(method: Method, optimum: Tensor) -> tuple[Tensor, dict[st
         squares, freedom = terms["data"][members].square().sum(), (1 - leverage[members]).sum()
         found = float((_PRIOR_POINTS + squares) / (_PRIOR_POINTS + freedom)) ** 0.5
         noise[stream.name] = max(found, LEAST_NOISE / method.likelihood.relative_noise)
-    rows["data"] /= torch.tensor([noise[s.name] for s in streams for _ in s.values], dtype=optimum.dtype)[
+    rows["data"] /= torch.tensor([noise[s.name] for s in streams for _ in s.values], dtype=jacobian.dtype)[
         :, None
     ]
     return _root(jacobian), noise

@@ -60,7 +60,7 @@ def _refit_to_new_noise(
 ) -> dict[str, float]:
     method = restore(checkpoint)
     normal = torch.tensor(noise * np.random.default_rng(seed).standard_normal(len(noise)))
-    expected = method.expected(method.sampler, method(method.sampler.times))
+    expected = method.expected(method.sampler)
     method.likelihood.observed.copy_(method.likelihood.with_noise(expected, normal))
     _refit(method)
     return parameters(method, None).estimate.to_dict()

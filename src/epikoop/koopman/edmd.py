@@ -41,7 +41,7 @@ class Operator:
         return replace(self, matrix=self.matrix + shift.real)
 
 
-def fit(trajectories: Series, controls: Series | None = None, cutoff: float = 1e-10) -> Operator:
+def fit_operator(trajectories: Series, controls: Series | None = None, cutoff: float = 1e-10) -> Operator:
     """Fit lifted trajectories `(T, observables)`, all sampled at the same even step.
 
     `controls` has an array `(T - 1, inputs)` for each trajectory: what acts during each step.

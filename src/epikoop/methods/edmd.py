@@ -43,7 +43,7 @@ class EDMD(Method):
             raise InputError("EDMD needs observations at several times. Widen the window.")
         states = self.guess_at(self.step * np.arange(int(last / self.step + 1e-6) + 1)).states
         lifted = dictionary(self.model, self.options.dictionary, self.options.observables)(states)
-        operator = edmd.fit(lifted, cutoff=self.options.cutoff)
+        operator = edmd.fit_operator(lifted, cutoff=self.options.cutoff)
         operator = operator.stabilised() if self.options.stabilise else operator
         self.operator = nn.Parameter(torch.tensor(operator.matrix))
         self.register_buffer("snapshots", torch.tensor(lifted))

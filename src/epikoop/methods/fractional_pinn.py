@@ -59,21 +59,27 @@ class FractionalPINN(PINN):
         )
 
     @property
+    def _physics_is_local(self) -> bool:
+        return False
+
+    @property
     def _softplus(self) -> bool:
         return self.options.output == "softplus"
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         return super()._terms(gauss_newton) | {"conservation"}
 
-    def _term(self, name: str, states: Tensor, batch: Collocation, focus: Focus) -> Tensor:
+    def _residuals(self, name: str, batch: Collocation, focus: Focus) -> Tensor:
         if name != "conservation":
-            return super()._term(name, states, batch, focus)
-        total = (self(self.grid) if self._softplus else states[:1]).sum(1, keepdim=True)  # softmax is exact
-        return self._weighed(total - 1, torch.ones_like(total), self.caputo.step, focus.physics_weight)
+            return super()._residuals(name, batch, focus)
+        total = self(self.grid if self._softplus else self.grid[:1]).sum(1, keepdim=True)  # softmax is exact
+        return self._weighed(
+            total - 1, torch.ones_like(total), self.caputo.step, focus.physics_weight
+        ).flatten()
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         states = self(self.grid)
         sizes, change = states + self.floor, self.equations.rhs(states, self.rates(self.grid))
         change = (change[1:] + change[:-1]) / 2 if self.caputo.averaged else change[1:]
         gap = self.caputo(states, self.curve["alpha"](self.grid[:1])[0]) - change
-        return self._weighed(gap / sizes[1:], sizes[1:], self.caputo.step, weight)
+        return self._weighed(gap / sizes[1:], sizes[1:], self.caputo.step, weight).flatten()

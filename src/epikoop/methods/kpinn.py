@@ -47,7 +47,7 @@ class KPINN(NetworkMethod):
 
     def lifted(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """The encoded trajectory and its time derivative."""
-        states, growth = self._motion(times)
+        states, growth = self._motion(*self.decoder.read_out(*self._features(times)))
         return self.encoder.with_slopes(states + self.floor, growth * (states + self.floor))
 
     @property
@@ -93,18 +93,17 @@ class KPINN(NetworkMethod):
         separable = gauss_newton and not self._fixed_dictionary
         return super()._terms(gauss_newton) | (set() if separable else {"koopman"})
 
-    def _term(self, name: str, states: Tensor, batch: Collocation, focus: Focus) -> Tensor:
+    def _residuals(self, name: str, batch: Collocation, focus: Focus) -> Tensor:
         if name != "koopman":
-            return super()._term(name, states, batch, focus)
+            return super()._residuals(name, batch, focus)
         latent, slopes = self.lifted(batch.times)
         # The first half is the paper's. The second ties the encoder to the flow, or it could be zero.
         gaps = torch.cat([slopes - latent @ self.generator.T, latent - self.basis(batch.times)[0]], dim=1)
         return (gaps * (batch.days[:, None] / self.observations.span).sqrt()).flatten()
 
-    def solved_parameters(self) -> list[nn.Parameter]:
-        solved = super().solved_parameters()
-        # So few modes must move to fit.
-        return list(dict.fromkeys([*solved, *self.basis.parameters()])) if self._fixed_dictionary else solved
+    @property
+    def _solves_all_weights(self) -> bool:
+        return self._fixed_dictionary or super()._solves_all_weights  # so few modes must move to fit
 
 
 class _LinearFlow(nn.Module):

@@ -26,12 +26,15 @@ class LeastSquares(Method):
     def _start(self, guess: FirstGuess) -> None:
         self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
 
+    def initial_state(self) -> Tensor:
+        return self.simplex(self.initial_logits)
+
     def forward(self, times: Tensor) -> Tensor:
         """The solver's states, with derivatives from the equations linearised around them."""
         step = self.observations.collocation_step / 2
         mesh = torch.arange(int(times.max() / step) + 2, dtype=times.dtype, device=times.device) * step
         mesh, places = torch.cat([times, mesh]).unique(return_inverse=True)
-        initial, rates = self.simplex(self.initial_logits), self.rates(mesh)
+        initial, rates = self.initial_state(), self.rates(mesh)
         states, carry = _Solve.apply(self.model, mesh, initial.detach(), rates.detach())
 
         # These pushes are zero, but their derivatives are not. The trapezoid rule carries them forward.

@@ -100,7 +100,7 @@ class Likelihood(nn.Module):
         """The residuals, levels before counts."""
         n, parts = self.n_levels, []
         if n:
-            parts.append((self._level_scale(expected[:n]) - self._level_scale(self.observed[:n])))
+            parts.append(self._level_scale(expected[:n]) - self._level_scale(self.observed[:n]))
         if self.dispersions:
             mean, count = expected[n:] + 1 / 8, self.observed[n:] + 3 / 8
             gap = _count_scale(mean, self.dispersion) - _count_scale(count, self.dispersion)

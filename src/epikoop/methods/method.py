@@ -83,6 +83,7 @@ class Method(Objective):
 
     Options: ClassVar[type[MethodOptions]] = MethodOptions
     infers_rates: ClassVar[bool] = True
+    _split_terms: ClassVar[frozenset[str]] = frozenset()  # those whose points the ranks share out
     observations: Observations
     floor: Tensor  # see `first_guess.floors`
     initial_centre: Tensor
@@ -93,7 +94,9 @@ class Method(Objective):
         self.options: Any = self.Options.parse(options, "model")
         self.model: Model = self.options.dynamics
         self.automatic_optimization = False
-        self.schedule = Schedule(plan(self.options.schedule, self))
+        # A network follows drifting rates less closely, and holding it tighter would stiffen the rates.
+        drifts = any(rate.drift for rate in self.options.rates.values())
+        self.schedule = Schedule(plan(self.options.schedule, self, (3, 30) if drifts else (1, 30, 1000)))
         self.hparams.update(self.options.plain())
         self._log_hyperparams = False
 
@@ -114,6 +117,7 @@ class Method(Objective):
             self.register_buffer(f"_{name}", torch.tensor(matrix), persistent=False)
         floor = floors(model, observations, known)
         self.register_buffer("floor", torch.tensor(floor))
+        self._has_floor = bool(floor.any())
         self.sampler = Sampler(usable, observations, model)
         self.likelihood = Likelihood(
             observations, self.options.noise, dict(zip(model.compartments, floor, strict=True))
@@ -158,9 +162,13 @@ class Method(Objective):
     def rates(self, times: Tensor) -> Tensor:
         return torch.stack([self.curve[name](times) for name in self.model.rate_names], dim=1)
 
-    def expected(self, sampler: Sampler, states: Tensor) -> Tensor:
-        """What the sampler's streams would show without noise, given the states at its times."""
+    def initial_state(self) -> Tensor:
+        return self(self.sampler.times[:1])[0]
+
+    def expected(self, sampler: Sampler) -> Tensor:
+        """What the sampler's streams would show without noise."""
         times, counts = sampler.times, None
+        states = self(times)
         if (share := self.curve["population_share"]).guess != 1 or share.learned:
             states = states * share(times)[:, None]  # flows scale with the states, as only shares infect
         if sampler.counted:
@@ -185,35 +193,39 @@ class Method(Objective):
     def term_names(self, gauss_newton: bool = False) -> frozenset[str]:
         return frozenset(name for name in self._terms(gauss_newton) if getattr(self.options.weights, name))
 
-    def residuals(self, batch: Collocation, focus: Focus) -> dict[str, Tensor]:
-        states = self(self.sampler.times)
-        terms = {name: self._term(name, states, batch, focus) for name in sorted(focus.terms)}
-        # Every rank computes the terms that are not split, so each takes its share of them.
-        copies = {name: 1 if name in self._split_terms else ranks.count() for name in terms}
-        factors = {name: math.sqrt(getattr(self.options.weights, name) / copies[name]) for name in terms}
-        return {name: rows if factors[name] == 1 else rows * factors[name] for name, rows in terms.items()}
+    def term(self, name: str, batch: Collocation, focus: Focus) -> Tensor:
+        rows, factor = self._residuals(name, batch, focus), self._factor(name)
+        return rows if factor == 1 else rows * factor
 
-    _split_terms: ClassVar[frozenset[str]] = frozenset()
+    def _factor(self, name: str) -> float:
+        # Every rank computes the terms that are not split, so each takes its share of them.
+        return math.sqrt(
+            getattr(self.options.weights, name) / (1 if name in self._split_terms else ranks.count())
+        )
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         return {"data", "initial", "constraint"}
 
-    def _term(self, name: str, states: Tensor, batch: Collocation, focus: Focus) -> Tensor:
-        """The residuals of one term. `states` are those at the sampler's times, the first of them 0."""
+    def _residuals(self, name: str, batch: Collocation, focus: Focus) -> Tensor:
         printed = self.options.loss == "printed"
         if name == "data":
-            expected = self.expected(self.sampler, states)
+            expected = self.expected(self.sampler)
             if printed:
                 rows_a_stream = len(expected) / len(self.observations.streams)
                 return (expected - self.likelihood.observed) / self.sampler.units / math.sqrt(rows_a_stream)
             return self.likelihood(expected)
         if name == "initial":
             if printed:
-                return states[0] - self.initial_centre
-            return ((states[0] + self.floor) / (self.initial_centre + self.floor)).log() / self.initial_sd
-        # Only a compartment with a floor can turn negative, and it is lowest at the start.
-        negative = (-states[0]).relu() / (self.floor + 1e-300) / self.likelihood.relative_noise
-        return torch.cat([negative, *(curve.prior() for curve in self.learned)])
+                return self.initial_state() - self.initial_centre
+            return (
+                (self.initial_state() + self.floor) / (self.initial_centre + self.floor)
+            ).log() / self.initial_sd
+        rows = [curve.prior() for curve in self.learned]
+        if self._has_floor or not rows:  # nothing else can turn negative, and it is lowest at the start
+            rows.append(
+                (-self.initial_state()).relu() / (self.floor + 1e-30) / self.likelihood.relative_noise
+            )
+        return torch.cat(rows)
 
     def solved_parameters(self) -> list[nn.Parameter]:
         return list(self.parameters())

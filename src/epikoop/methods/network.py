@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar
 import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
+from torch.func import jacrev
 
 from epikoop.data.module import Collocation
 from epikoop.errors import InputError
@@ -41,12 +42,15 @@ class Perceptron(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         return self.readout(self.features(inputs))
 
-    def with_slopes(self, inputs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs and their time derivatives, in one forward pass."""
+    def features_with_slopes(self, inputs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """What the readout reads, and its time derivative, in one forward pass."""
         for layer in self.hidden:
             inputs = layer(inputs).tanh()
             slopes = (1 - inputs**2) * nn.functional.linear(slopes, layer.weight)  # type: ignore[arg-type]
-        return self.readout(inputs), nn.functional.linear(slopes, self.readout.weight)
+        return inputs, slopes
+
+    def read_out(self, features: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        return self.readout(features), nn.functional.linear(slopes, self.readout.weight)
 
 
 @torch.no_grad()
@@ -100,37 +104,74 @@ class NetworkMethod(Method):
         fastest = max(self.curve[flow.rate].guess for flow in self.model.flows if flow.infectors)
         return min(self.observations.span / 28, 1.5 / max(fastest, 1e-3))
 
-    def _motion(self, times: Tensor) -> tuple[Tensor, Tensor]:
+    def _features(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        return self.decoder.features_with_slopes(*self.basis(times))
+
+    def _motion(self, logits: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The states, and the time derivatives of `log(states + floor)`."""
-        logits, slopes = self.decoder.with_slopes(*self.basis(times))
         shares, slopes = nn.functional.pad(logits, (1, 0)).softmax(-1), nn.functional.pad(slopes, (1, 0))
         return shares * (1 + self.floor.sum()) - self.floor, slopes - (shares * slopes).sum(-1, keepdim=True)
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         return super()._terms(gauss_newton) | {"physics", "regularisation"}
 
-    def _term(self, name: str, states: Tensor, batch: Collocation, focus: Focus) -> Tensor:
+    def _residuals(self, name: str, batch: Collocation, focus: Focus) -> Tensor:
         if name == "physics":
             return self._physics(batch, focus.physics_weight)
         if name == "regularisation":
             return self.decoder.readout.weight.flatten() / _WEIGHT_SD
-        return super()._term(name, states, batch, focus)
+        return super()._residuals(name, batch, focus)
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
-        states, growth = self._motion(batch.times)
+        outputs = self.decoder.read_out(*self._features(batch.times))
+        return self._gaps(*outputs, self.rates(batch.times), batch, weight).flatten()
+
+    def _gaps(
+        self, logits: Tensor, slopes: Tensor, rates: Tensor, batch: Collocation, weight: float
+    ) -> Tensor:
+        states, growth = self._motion(logits, slopes)
         sizes = states + self.floor
-        per_capita = growth - self.equations.rhs(states, self.rates(batch.times)) / sizes
-        return self._weighed(per_capita, sizes, batch.days[:, None], weight)
+        return self._weighed(
+            growth - self.equations.rhs(states, rates) / sizes, sizes, batch.days[:, None], weight
+        )
+
+    def jacobian(self, name: str, rows: int, batch: Collocation, focus: Focus) -> Tensor:
+        """A physics residual depends on its own time alone, so a few passes give it for all the weights."""
+        if name != "physics" or not self._physics_is_local:
+            return super().jacobian(name, rows, batch, focus)
+        (features, slopes), rates = self._features(batch.times), self.rates(batch.times)
+        summed = jacrev(
+            lambda *local: self._gaps(*local, batch, focus.physics_weight).sum(0), argnums=(0, 1, 2)
+        )
+        parts = summed(*self.decoder.read_out(features, slopes), rates)
+        by_logit, by_slope, by_rate = (part.transpose(0, 1) * self._factor(name) for part in parts)
+        by_log_rate = dict(
+            zip(self.model.rate_names, (by_rate * rates[:, None]).split(1, dim=2), strict=True)
+        )
+        unrelated = torch.zeros_like(by_rate[..., :1])
+        by_curve = [by_log_rate.get(c.name, unrelated) * c.basis(batch.times)[:, None] for c in self.learned]
+        by_weight = torch.stack([by_logit, by_slope], dim=3).flatten(1, 2) @ torch.stack(
+            [features, slopes], dim=1
+        )
+        return torch.cat([*by_curve, by_weight.view(*by_logit.shape[:2], -1), by_logit], dim=2).flatten(0, 1)
+
+    @property
+    def _physics_is_local(self) -> bool:
+        return not self._solves_all_weights
+
+    @property
+    def _solves_all_weights(self) -> bool:
+        last = self.options.schedule.levenberg_marquardt
+        return bool(last and last.all_weights)
 
     def _weighed(self, per_capita: Tensor, sizes: Tensor, days: Tensor | float, weight: float) -> Tensor:
         """Real prevalence is 1e-6 to 1e-2, so that the papers' absolute residuals see little but `s`."""
         if self.options.loss == "printed":
-            return (per_capita * sizes * (weight * (days / self.observations.span) ** 0.5)).flatten()
-        return (per_capita * (weight / self.likelihood.relative_noise * days**0.5)).flatten()
+            return per_capita * sizes * (weight * (days / self.observations.span) ** 0.5)
+        return per_capita * (weight / self.likelihood.relative_noise * days**0.5)
 
     def solved_parameters(self) -> list[nn.Parameter]:
         """The rates and the last layer: the loss is nearly quadratic in those, so a few steps solve it."""
-        last = self.options.schedule.levenberg_marquardt
-        if last and last.all_weights:
+        if self._solves_all_weights:
             return [*self.curves.parameters(), *self.basis.parameters(), *self.decoder.parameters()]
         return [*self.curves.parameters(), *self.decoder.readout.parameters()]

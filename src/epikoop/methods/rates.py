@@ -77,11 +77,18 @@ class Curve(nn.Module):
     def forward(self, times: Tensor) -> Tensor:
         if not self.learned:
             return torch.full_like(times, self.guess)
+        return (
+            (self.log_value @ self.basis(times).T).exp()
+            if self.drift
+            else self.log_value.exp().expand(len(times))
+        )
+
+    def basis(self, times: Tensor) -> Tensor:
+        """The weight of each coefficient in the logarithm at each time."""
         if not self.drift:
-            return self.log_value.exp().expand(len(times))
+            return torch.ones_like(times)[:, None]
         distance = (times[:, None] - self.knots).abs() / self.drift.every
-        b_splines = ((2 - distance).relu() ** 3 - 4 * (1 - distance).relu() ** 3) / 6
-        return (self.log_value @ b_splines.T).exp()
+        return ((2 - distance).relu() ** 3 - 4 * (1 - distance).relu() ** 3) / 6
 
     def prior(self) -> Tensor:
         offsets = self.log_value - math.log(self.guess)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, jvp, vmap
+from torch.func import functional_call, jacrev, jvp, vmap
 
 _DIRECTIONS_AT_ONCE = 128  # bounds the memory of a Jacobian
 
@@ -32,13 +32,14 @@ class VectorFunction(nn.Module):
     def forward(self) -> Tensor:
         return self._compute()
 
-    @torch.no_grad()
     def at(self, vector: Tensor) -> Tensor:
         values = dict(zip(self._names, split(vector, self._varied), strict=True))
         return functional_call(self, values, tie_weights=False)
 
-    def jacobian(self, vector: Tensor) -> Tensor:
-        """In forward mode: there are several times fewer parameters than residuals."""
+    def jacobian(self, vector: Tensor, rows: int | None = None) -> Tensor:
+        """In reverse mode if there are known to be fewer `rows` than parameters, else in forward mode."""
+        if rows is not None and rows <= len(vector):
+            return jacrev(self.at, chunk_size=_DIRECTIONS_AT_ONCE)(vector)
         directions = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
         along = vmap(
             lambda direction: jvp(self.at, (vector,), (direction,))[1], chunk_size=_DIRECTIONS_AT_ONCE

@@ -21,7 +21,8 @@ class Problem(NamedTuple):
     """Minimise `|residuals(x)|²` over `lower <= x <= upper`. Under DDP each rank holds some rows."""
 
     residuals: Callable[[Tensor], Tensor]
-    jacobian: Callable[[Tensor], Tensor]
+    at_start: Tensor
+    jacobian: Tensor  # at the start
     lower: Tensor
     upper: Tensor
 
@@ -47,10 +48,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         group: dict[str, Any] = self.param_groups[0]
         problem = closure()
         x = parameters_to_vector(group["params"])
-        residuals, jacobian = problem.residuals(x), problem.jacobian(x)
+        residuals, jacobian = problem.at_start, problem.jacobian
         loss, gradient = total(residuals @ residuals), total(residuals @ jacobian)
         held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
-        jacobian, gradient = jacobian.mul_(~held), gradient * ~held
+        jacobian[:, held], gradient[held] = 0, 0
         curvature = total(jacobian.T @ jacobian)
         if not curvature.trace().isfinite():
             raise FloatingPointError("the Jacobian is not finite")
@@ -72,7 +73,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                     break
             damping *= 10
 
-        stalled = gain < group["tolerance"] * (1 + float(loss) / 1000)
+        stalled = gain < group["tolerance"] * (1 + float(loss) / 200)
         boldest = damping > group["damping"] or damping <= _LEAST_DAMPING
         group["converged"] = stalled and boldest
         eased = max(damping / (1000 if stalled else 10), _LEAST_DAMPING)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
 
 from epikoop.training import ranks
 from epikoop.training.flat import VectorFunction, split
@@ -22,8 +23,8 @@ class Focus(NamedTuple):
 class Objective(LightningModule):
     """A loss made of named vectors of residuals, each in units of its own standard deviation."""
 
-    def residuals(self, batch: Any, focus: Focus) -> dict[str, Tensor]:
-        """This rank's rows of the terms in `focus`."""
+    def term(self, name: str, batch: Any, focus: Focus) -> Tensor:
+        """This rank's residuals of one term."""
         raise NotImplementedError
 
     def term_names(self, gauss_newton: bool = False) -> frozenset[str]:
@@ -44,6 +45,23 @@ class Objective(LightningModule):
     def solve_the_rest(self) -> None:
         """Bring whatever has a closed form up to date with the other parameters."""
 
+    def residuals(self, batch: Any, focus: Focus) -> dict[str, Tensor]:
+        return {name: self.term(name, batch, focus) for name in sorted(focus.terms)}
+
+    def jacobian(self, name: str, rows: int, batch: Any, focus: Focus) -> Tensor:
+        """Of a term with so many `rows`, by the solved parameters. A method may know a quicker way."""
+        parameters = self.solved_parameters()
+        function = VectorFunction(self, parameters, lambda: self.term(name, batch, focus))
+        return function.jacobian(parameters_to_vector(parameters).detach(), rows)
+
+    @torch.no_grad()
+    def linearise(self, batch: Any, focus: Focus) -> tuple[dict[str, Tensor], Tensor]:
+        """The residuals of each term, and the Jacobian of them all."""
+        terms = self.residuals(batch, focus)
+        return terms, torch.cat(
+            [self.jacobian(name, len(rows), batch, focus) for name, rows in terms.items()]
+        )
+
     def backpropagate(self, batch: Any, focus: Focus, unit: float) -> Tensor:
         """The loss over all ranks in multiples of `unit`, with its gradient left in the parameters."""
         parameters = list(self.parameters())
@@ -61,7 +79,8 @@ class Objective(LightningModule):
             parameter.new_tensor(bounds.get(parameter, (-math.inf, math.inf))).expand(parameter.numel(), 2)
             for parameter in parameters
         ]
-        return Problem(function.at, function.jacobian, *torch.cat(limits).T)
+        terms, jacobian = self.linearise(batch, focus)
+        return Problem(function.at, torch.cat(list(terms.values())), jacobian, *torch.cat(limits).T)
 
     @torch.no_grad()
     def losses(self, batch: Any, focus: Focus) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from pydantic import Field, PositiveFloat
@@ -38,7 +38,7 @@ class LbfgsOptions(FirstOrderOptions):
 class GaussNewtonOptions(Options):
     steps: int = Field(100, ge=0)
     tolerance: float = Field(1e-2, ge=0)
-    physics_weights: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (1, 30, 1000)
+    physics_weights: tuple[PositiveFloat, ...] = ()  # by default, what suits the method
     all_weights: bool = False
 
 
@@ -133,7 +133,7 @@ class _GaussNewton(Stage):
         return optimizer.converged
 
 
-def plan(options: ScheduleOptions, objective: Objective) -> list[Stage]:
+def plan(options: ScheduleOptions, objective: Objective, usual_weights: tuple[float, ...]) -> list[Stage]:
     """The stages to run. Levenberg-Marquardt has one for each physics weight."""
     terms, solved = objective.term_names(), objective.term_names(gauss_newton=True)
     stages = [
@@ -142,7 +142,7 @@ def plan(options: ScheduleOptions, objective: Objective) -> list[Stage]:
         _Lbfgs("lbfgs", options.lbfgs, Focus(terms)),
     ]
     if last := options.levenberg_marquardt:
-        weights = last.physics_weights if "physics" in solved else (1.0,)
+        weights = (last.physics_weights or usual_weights) if "physics" in solved else (1.0,)
         for weight in weights:
             # Only the last round gives the answer; the others need only lead to it.
             rough = last.model_copy(update={"tolerance": last.tolerance * 100})

@@ -4,10 +4,12 @@ model:
   init_args:
     dynamics: SEIRD
     rates:
-      beta: {guess: 0.2, drift: {sd: 0.2, persistence: 0.8, momentum: 0.3}}
+      beta: {guess: 0.2, drift: {sd: 0.4, persistence: 0.8}}
       sigma: 0.3333  # counts cannot tell sigma and gamma from beta, so they are fixed
       gamma: 0.2
       mu: {guess: 0.004, drift: {sd: 0.3}}
+    noise:
+      dispersion: {cases: 0.05}
 data:
   location: Sweden
   start: 2020-03-01

@@ -1,9 +1,8 @@
-# COVID-19 as the Koopman-SIRSD paper simulates it, fitted by EDMD.
+# COVID-19 as the Koopman-SIRSD paper simulates it, fitted by EDMD with its default dictionary, D2.
 model:
   class_path: epikoop.EDMD
   init_args:
     dynamics: SIRSD
-    dictionary: d2
 data:
   simulation:
     rates: {beta: 0.5, gamma: 0.08, mu: 0.01, omega: 0.005}

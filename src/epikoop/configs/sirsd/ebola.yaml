@@ -1,9 +1,8 @@
-# Ebola as the Koopman-SIRSD paper simulates it, fitted by EDMD.
+# Ebola as the Koopman-SIRSD paper simulates it, fitted by EDMD with its default dictionary, D2.
 model:
   class_path: epikoop.EDMD
   init_args:
     dynamics: SIRSD
-    dictionary: d2
 data:
   simulation:
     rates: {beta: 0.25, gamma: 0.1, mu: 0.35, omega: 0}

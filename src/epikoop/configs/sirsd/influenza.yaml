@@ -1,9 +1,8 @@
-# Seasonal influenza as the Koopman-SIRSD paper simulates it, fitted by EDMD.
+# Seasonal influenza as the Koopman-SIRSD paper simulates it, fitted by EDMD with its default dictionary, D2.
 model:
   class_path: epikoop.EDMD
   init_args:
     dynamics: SIRSD
-    dictionary: d2
 data:
   simulation:
     rates: {beta: 0.4, gamma: 0.2, mu: 0.001, omega: 0.15}

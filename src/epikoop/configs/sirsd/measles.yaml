@@ -1,9 +1,8 @@
-# Measles as the Koopman-SIRSD paper simulates it, fitted by EDMD.
+# Measles as the Koopman-SIRSD paper simulates it, fitted by EDMD with its default dictionary, D2.
 model:
   class_path: epikoop.EDMD
   init_args:
     dynamics: SIRSD
-    dictionary: d2
 data:
   simulation:
     rates: {beta: 1.5, gamma: 0.12, mu: 0.001, omega: 0}
