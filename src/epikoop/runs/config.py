@@ -58,13 +58,15 @@ class Config(Options):
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 
+    def method(self) -> Method:
+        return registry.named(self.model.class_path)(**self.model.init_args)
+
     def modules(self, table: pd.DataFrame | Reading | None = None) -> tuple[Method, EpidemicData]:
         """The method, built for the data. Bad input shows here, before anything is trained or written."""
         data = EpidemicData(table, seed=self.seed_everything, **self.data.plain())
-        method = registry.named(self.model.class_path)(**self.model.init_args)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.seed_everything)
-            return method.build(data.observations), data
+            return self.method().build(data.observations), data
 
     def yaml(self) -> str:
         return yaml.safe_dump(self.plain(), sort_keys=False, allow_unicode=True)
