@@ -27,7 +27,7 @@ if __name__ == "__main__":
     start[0] = 1 - start.sum()
     states = reference.solve(model, start, rates, days)
     # Whoever has left s and e has been a case.
-    means = np.diff([1 - states[:, :2].sum(axis=1), states[:, -1]]) * POPULATION * WEEKDAYS[dates.weekday]
+    means = np.diff([1 - states[:, :2].sum(axis=1), states[:, -1]]) * POPULATION * WEEKDAYS[dates.day_of_week]
     cases, deaths = np.random.default_rng(0).negative_binomial(100, 100 / (100 + means))
     table = pd.DataFrame({"date": dates, "location": "Simulated", "cases": cases, "deaths": deaths})
     write_csv(Path(__file__).with_name("simulated_counts.csv"), table)

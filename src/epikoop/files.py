@@ -24,6 +24,19 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def numbered_folder(parent: Path, prefix: str) -> Path:
+    """Create `parent/prefix_N` with the lowest N that nobody has taken."""
+    parent.mkdir(parents=True, exist_ok=True)
+    number = 0
+    while True:
+        try:
+            (folder := parent / f"{prefix}_{number}").mkdir()
+        except FileExistsError:
+            number += 1
+        else:
+            return folder
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

@@ -36,7 +36,7 @@ class DataOptions(ReadOptions):
     @model_validator(mode="after")
     def _check(self) -> Self:
         start: Any = self.start
-        if start is not None and type(start) is type(self.end) and self.end <= start:
+        if start is not None and type(start) is type(self.end) and start >= self.end:
             raise ValueError(f"end ({self.end}) must come after start ({start}). Change one of them.")
         return self
 
@@ -178,7 +178,7 @@ def _observations(
     if span > MAX_DAYS or max(span / step, points) > MAX_POINTS:
         raise InputError(
             f"{source}: {span:,.0f} days and {np.maximum(span / step, points):,.0f} points are past the "
-            f"limits of {MAX_DAYS:,} and {MAX_POINTS:,}. Set --data.start, or a larger --data.collocation_step."
+            f"limits of {MAX_DAYS:,} and {MAX_POINTS:,}. Set --data.start, or raise --data.collocation_step."
         )
     return Observations(
         streams=streams, last_day=last_day, horizon=options.horizon, collocation_step=step, **place

@@ -29,7 +29,7 @@ def errors(fit: Fit) -> dict[str, float]:
     peak_of = [name for name in fit.method.model.infectious if name in names] or names[:1]
     in_window = truth.index <= observations.last_day
 
-    found = {}
+    found: dict[str, float] = {}
     for prefix, rows in {"": in_window | True, "window_": in_window, "horizon_": ~in_window}.items():
         ours, true = predicted.loc[rows, names], truth[rows]
         part = trajectory_errors(true.index.to_numpy(), ours.to_numpy(), true.to_numpy(), names, peak_of)

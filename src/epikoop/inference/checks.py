@@ -2,10 +2,8 @@
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
 
-from epikoop.dynamics import fractional, reference
-from epikoop.dynamics.model import Model
+from epikoop.dynamics.daily import solve_daily
 from epikoop.inference.estimates import daily_values
 from epikoop.methods.method import Method
 
@@ -14,23 +12,13 @@ _TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
 _TOO_SMOOTH = 0.5  # the correlation of neighbouring residuals
 
 
-def solve(model: Model, initial: np.ndarray, daily_rates: np.ndarray, alpha: float = 1.0) -> np.ndarray:
-    """The model's own states on consecutive days, given its rates on those days."""
-    days = np.arange(len(daily_rates), dtype=float)
-    rates = daily_rates[0] if (daily_rates == daily_rates[0]).all() else CubicSpline(days, daily_rates)
-    if alpha == 1:
-        return reference.solve(model, initial, rates, days, rtol=1e-7)
-    step = 0.1 / max(1.0, daily_rates.sum(axis=1).max())
-    return fractional.solve(model, initial, rates, days, alpha, step, averaged=True)
-
-
 def departure(method: Method) -> float:
     """The root mean square relative gap between the trajectory and the solution at the fitted rates."""
     states, values = daily_values(method)
     if len(states) < 2:
         return 0.0
     rates = np.stack([values[name] for name in method.model.rate_names], axis=1)
-    solved = solve(method.model, states[0] / states[0].sum(), rates, values.get("alpha", [1.0])[0])
+    solved = solve_daily(method.model, states[0], rates, values.get("alpha", [1.0])[0])
     floor = method.floor.numpy() + 1e-9
     return float(np.sqrt(np.mean(np.log((solved + floor) / (states + floor)) ** 2)))
 

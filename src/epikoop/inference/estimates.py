@@ -1,6 +1,7 @@
 """Parameters and trajectories with 95% intervals, and whether the data determine them."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def trajectory(method: Method, posterior: Posterior | None) -> pd.DataFrame:
     """A row a day: compartments, effective R and drifting rates, and then their bands."""
     model, observations = method.model, method.observations
     states, values = daily_values(method)
-    table = {"t": observations.days.astype(int)}
+    table: dict[str, Any] = {"t": observations.days.astype(int)}
     if observations.first_date:
         table["date"] = pd.date_range(observations.first_date, periods=len(states))
     table |= dict(zip(model.compartments, states.T, strict=True))
@@ -68,7 +69,7 @@ def parameters(method: Method, posterior: Posterior | None) -> pd.DataFrame:
     """A row for each parameter and R0. Those that drift are given at the cut-off."""
     if not method.infers_rates:
         return pd.DataFrame(columns=_COLUMNS).rename_axis("parameter")
-    states, values = daily_values(method)
+    values = daily_values(method)[1]
     last, rows = int(method.observations.last_day), {}
     for name, curve in method.curve.items():
         estimate = values[name][last]

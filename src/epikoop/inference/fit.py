@@ -12,8 +12,8 @@ from epikoop.inference import estimates, refits
 from epikoop.inference.checks import doubts
 from epikoop.inference.forecast import forecast
 from epikoop.inference.laplace import Posterior, laplace
-from epikoop.methods.likelihood import Sampler
 from epikoop.methods.method import Method
+from epikoop.methods.sampler import Sampler
 from epikoop.options import Options
 
 
@@ -52,7 +52,7 @@ class Fit:
     @property
     def spectrum(self) -> pd.DataFrame | None:
         modes = None if self.status == "failed" else self.method.spectrum()
-        return modes and pd.DataFrame(modes.columns())
+        return None if modes is None else pd.DataFrame(modes.columns())
 
 
 def conclude(method: Method, background: Background, intervals: IntervalOptions, seed: int = 0) -> Fit:

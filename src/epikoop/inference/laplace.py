@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from epikoop.data.module import Collocation
-from epikoop.methods.likelihood import LEAST_NOISE, Sampler
+from epikoop.methods.likelihood import LEAST_NOISE
 from epikoop.methods.method import Method
+from epikoop.methods.sampler import Sampler
 from epikoop.training.flat import VectorFunction
 
 _PRIOR_POINTS = 2  # how many points' worth of trust the noise that was read from the data's roughness gets

@@ -13,7 +13,8 @@ from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.spectrum import Spectrum, spectrum
 from epikoop.methods.first_guess import FirstGuess
-from epikoop.methods.method import Method, MethodOptions
+from epikoop.methods.method import Method
+from epikoop.methods.options import MethodOptions
 
 
 class EDMDOptions(MethodOptions):

@@ -18,17 +18,17 @@ class FirstGuess(NamedTuple):
     rates: np.ndarray  # the guesses, or at each time what the counts call for
 
 
-def floors(model: Model, observations: Observations, known: dict[str, float]) -> np.ndarray:
+def floors(model: Model, observations: Observations, known: dict[str, float]) -> dict[str, float]:
     """What to add to each compartment before taking its logarithm: nothing, unless it is ever zero."""
     seen = {stream.name: stream.values for stream in observations.levels}
     smallest = min((value for value in known.values() if value > 0), default=1e-6)
-    result = []
+    result = {}
     for name in model.compartments:
         values = np.array([*seen.get(name, []), known.get(name, 1.0)])
         positive = values[(values > 0) & (values < 1)]
         least = positive.min() if len(positive) else smallest
-        result.append(least - values.min() if values.min() <= 0 else 0.0)
-    return np.array(result)
+        result[name] = float(least - values.min()) if values.min() <= 0 else 0.0
+    return result
 
 
 def first_guess(
@@ -44,9 +44,9 @@ def first_guess(
     seen = np.full((len(times), len(model.compartments)), np.nan)
     for stream in observations.levels:
         column = model.compartments.index(stream.name)
-        logs = np.log(np.divide(stream.values, guesses["population_share"]) + floor[column])
+        logs = np.log(np.divide(stream.values, guesses["population_share"]) + floor[stream.name])
         until = times <= stream.end[-1] + 1e-9
-        seen[until, column] = np.exp(np.interp(times[until], stream.end, logs)) - floor[column]
+        seen[until, column] = np.exp(np.interp(times[until], stream.end, logs)) - floor[stream.name]
     for name, value in known.items():
         seen[0, model.compartments.index(name)] = value
     if not observations.counts:
@@ -105,7 +105,7 @@ class _Course(NamedTuple):
 def _matching_ratios(
     model: Model, rates: np.ndarray, learned: np.ndarray, daily: dict[str, np.ndarray]
 ) -> np.ndarray:
-    """Scale, say, the death rate to the ratio of deaths to cases: for each stream, the rate that it feels most."""
+    """Match each stream's ratio to the first, as of deaths to cases, by the rate that it feels most."""
     first, *others = daily
     for name in others:
         courses = [_Course.of(model, rates * (1 + doubled)) for doubled in np.eye(len(rates) + 1, len(rates))]

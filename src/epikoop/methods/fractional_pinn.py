@@ -12,6 +12,7 @@ from epikoop.methods.first_guess import FirstGuess
 from epikoop.methods.network import NetworkOptions
 from epikoop.methods.pinn import PINN
 from epikoop.methods.rates import Rate
+from epikoop.methods.sampler import Sampler
 from epikoop.training.objective import Focus
 
 _LEAST_ORDER = 0.5
@@ -23,13 +24,11 @@ class FractionalOptions(NetworkOptions):
     substeps: int = Field(2, ge=1, le=100)  # steps of the Caputo grid in one collocation step
 
     def all_rates(self) -> dict[str, Rate]:
-        order = self.rates.get("alpha", Rate())
-        if order.drift:
-            raise ValueError("rates.alpha cannot drift. Remove its drift.")
-        upper = min(order.upper, 1.0)
-        lower = order.lower if order.lower != Rate().lower else min(_LEAST_ORDER, upper / 2, order.guess or 1)
-        bounded = {"guess": order.guess or upper, "lower": lower, "upper": upper}
-        return {**super().all_rates(), "alpha": order.model_copy(update=bounded)}
+        order = self.rates.get("alpha", Rate()).at_most_one("alpha")
+        # Unless told otherwise, it starts without memory and stays above a half.
+        guess = order.guess or order.upper
+        lower = min(_LEAST_ORDER, guess / 2) if order.lower == Rate().lower else order.lower
+        return {**super().all_rates(), "alpha": order.model_copy(update={"guess": guess, "lower": lower})}
 
 
 class FractionalPINN(PINN):
@@ -66,6 +65,17 @@ class FractionalPINN(PINN):
     def _softplus(self) -> bool:
         return self.options.output == "softplus"
 
+    def _alpha(self) -> Tensor:
+        return self.curve["alpha"](self.grid[:1])[0]
+
+    def _running_totals(self, sampler: Sampler, states: Tensor) -> Tensor:
+        """A total obeys `D^α total = flow`, as `d` does. So it is the flow's integral, derived to 1 - α."""
+        integrals = self._integrated_flows(sampler, self.grid, self(self.grid))
+        totals = nn.functional.pad(Caputo(self.caputo.step)(integrals, 1 - self._alpha()), (0, 0, 1, 0))
+        position = sampler.times / self.caputo.step
+        before = position.long().clamp(max=len(totals) - 2)
+        return totals[before].lerp(totals[before + 1], (position - before)[:, None])
+
     def _terms(self, gauss_newton: bool) -> set[str]:
         return super()._terms(gauss_newton) | {"conservation"}
 
@@ -81,5 +91,5 @@ class FractionalPINN(PINN):
         states = self(self.grid)
         sizes, change = states + self.floor, self.equations.rhs(states, self.rates(self.grid))
         change = (change[1:] + change[:-1]) / 2 if self.caputo.averaged else change[1:]
-        gap = self.caputo(states, self.curve["alpha"](self.grid[:1])[0]) - change
+        gap = self.caputo(states, self._alpha()) - change
         return self._weighed(gap / sizes[1:], sizes[1:], self.caputo.step, weight).flatten()

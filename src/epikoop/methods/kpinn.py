@@ -85,8 +85,8 @@ class KPINN(NetworkMethod):
 
     @torch.no_grad()
     def spectrum(self) -> Spectrum:
-        lifted = self.lifted(self.floor.new_tensor(self.observations.collocation()[0]))
-        return spectrum(*(tensor.cpu().numpy() for tensor in (self.generator, *lifted)))
+        latent, slopes = self.lifted(self.floor.new_tensor(self.observations.collocation()[0]))
+        return spectrum(self.generator.cpu().numpy(), latent.cpu().numpy(), slopes.cpu().numpy())
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         # A trainable encoder can follow any flow, so Gauss-Newton leaves it to `solve_the_rest`.

@@ -1,4 +1,4 @@
-"""How states become expected observations, and how far the observed ones may stray from those."""
+"""How far observations may stray from what the model expects."""
 
 from typing import Literal
 
@@ -8,7 +8,6 @@ from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations, Stream
-from epikoop.dynamics.model import Model
 from epikoop.options import Options
 
 LEAST_NOISE = 1e-3  # relative; exact data are weighed as if they had this much
@@ -19,46 +18,6 @@ class NoiseOptions(Options):
     levels: Literal["lognormal", "gaussian"] = "lognormal"
     dispersion: dict[str, PositiveFloat] = {}  # a count's relative sd beyond Poisson; estimated if not given
     outliers: PositiveFloat = 2.0  # counts further off than this many sd lose their pull
-
-
-class Sampler(nn.Module):
-    """Reads streams off a trajectory that is evaluated at `times`."""
-
-    times: Tensor
-    masks: Tensor
-    upper: Tensor
-    lower: Tensor
-    units: Tensor
-
-    def __init__(self, streams: list[Stream], observations: Observations, model: Model) -> None:
-        super().__init__()
-        self.counted = [stream.name for stream in streams if stream.is_count]
-        times = np.unique([0.0, *(time for stream in streams for time in stream.start + stream.end)])
-        if self.counted:
-            grid = observations.grid(observations.collocation_step)
-            times = np.union1d(times, grid[grid < times[-1]])
-        # Each value is the difference of two cells in a table of states, running totals and zeros.
-        columns = [*model.compartments, *self.counted, None]
-        upper, lower, units = [], [], []
-        for stream in streams:
-            column = columns.index(stream.name)
-            upper += list(np.searchsorted(times, stream.end) * len(columns) + column)
-            column = column if stream.is_count else len(columns) - 1
-            lower += list(np.searchsorted(times, stream.start) * len(columns) + column)
-            units += [observations.population if stream.is_count else 1.0] * len(stream.end)
-        masks = np.reshape([model.counted[name] for name in self.counted], (-1, len(model.flows))).T
-        for name, array in {"times": times, "masks": masks, "units": np.array(units)}.items():
-            self.register_buffer(name, torch.tensor(array), persistent=False)
-        for name, cells in {"upper": upper, "lower": lower}.items():
-            self.register_buffer(name, torch.tensor(cells, dtype=torch.long), persistent=False)
-
-    def forward(self, states: Tensor, daily_counts: Tensor | None) -> Tensor:
-        columns = [states]
-        if daily_counts is not None:
-            trapezoids = (daily_counts[1:] + daily_counts[:-1]) * (self.times.diff() / 2)[:, None]
-            columns.append(nn.functional.pad(trapezoids.cumsum(0), (0, 0, 1, 0)))
-        table = nn.functional.pad(torch.cat(columns, 1), (0, 1)).flatten()
-        return (table[self.upper] - table[self.lower]) * self.units
 
 
 class Likelihood(nn.Module):
@@ -134,11 +93,11 @@ def _count_scale(counts: Tensor, dispersion: Tensor) -> Tensor:
 def _dispersion(stream: Stream) -> float:
     counts = np.array(stream.values) + 0.5
     roughness = _roughness([(stream.middle, np.log(counts / stream.days))])
-    # A few weeks say little, so two weeks' worth of the usual value steady the estimate.
-    beyond_poisson, evidence = max(roughness**2 - np.median(1 / counts), 0), max(len(counts) - 3, 0) / 2
-    return float(
-        np.sqrt(max((evidence * beyond_poisson + 2 * _USUAL_NOISE**2) / (evidence + 2), _USUAL_NOISE**2 / 2))
-    )
+    # A few weeks say little: chance must not pass for dispersion, and the usual value counts as two points.
+    evidence = max(len(counts) - 3, 1) / 2
+    beyond_poisson = max(roughness**2 - np.median(1 / counts) * (1 + 3 / evidence**0.5), 0)
+    variance = (evidence * beyond_poisson + 2 * _USUAL_NOISE**2) / (evidence + 2)
+    return float(np.sqrt(max(variance, _USUAL_NOISE**2 / 2)))
 
 
 def _roughness(series: list[tuple[np.ndarray, np.ndarray]]) -> float:

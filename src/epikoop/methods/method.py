@@ -1,78 +1,30 @@
 """What all methods share: the model, its rates, the data and prior terms, and the link to Lightning."""
 
 import math
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from lightning import Callback
-from pydantic import Field, NonNegativeFloat, model_validator
 from torch import Tensor, nn
 
 from epikoop.data.module import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.dynamics.model import Equations, Model
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
 from epikoop.methods.first_guess import FirstGuess, first_guess, floors
-from epikoop.methods.likelihood import Likelihood, NoiseOptions, Sampler
-from epikoop.methods.rates import Curve, Rate
-from epikoop.options import Options
+from epikoop.methods.likelihood import Likelihood
+from epikoop.methods.options import MethodOptions
+from epikoop.methods.rates import Curve
+from epikoop.methods.sampler import Sampler
 from epikoop.training import checkpoints, ranks
 from epikoop.training.objective import Focus, Objective
 from epikoop.training.progress import TensorBoardCurves
 from epikoop.training.schedule import Schedule
-from epikoop.training.stages import ScheduleOptions, plan
+from epikoop.training.stages import plan
 
-
-class Weights(Options):
-    """Each multiplies the loss term of its name, in the methods that have it. Zero leaves a term out."""
-
-    data: float = Field(1.0, gt=0)
-    physics: NonNegativeFloat = 1.0
-    koopman: NonNegativeFloat = 1.0
-    constraint: NonNegativeFloat = 1.0
-    initial: NonNegativeFloat = 1.0
-    conservation: NonNegativeFloat = 1.0
-    regularisation: NonNegativeFloat = 1.0
-
-
-class MethodOptions(Options):
-    dynamics: Model = Model.named("SEIRD")
-    rates: dict[str, Rate] = {}
-    initial_state: dict[str, NonNegativeFloat] = {}  # the fractions that are known; the rest is learned
-    noise: NoiseOptions = NoiseOptions()
-    loss: Literal["standardised", "printed"] = "standardised"
-    weights: Weights = Weights()
-    schedule: ScheduleOptions = ScheduleOptions()
-
-    def all_rates(self) -> dict[str, Rate]:
-        """Every parameter: the model's rates in its order, then the shares between it and the data."""
-        rates = {name: self.rates.get(name, Rate()) for name in self.dynamics.rate_names}
-        for name in ("reporting", "population_share"):
-            share = self.rates.get(name, Rate(fixed=1))
-            rates[name] = share.model_copy(update={"upper": min(share.upper, 1.0)})
-        return rates
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        rates = self.all_rates()
-        known = {"rates": rates, "initial_state": self.dynamics.compartments}
-        for key, names in known.items():
-            for name in getattr(self, key):
-                if name not in names:
-                    raise ValueError(f"{key} has {name!r}, which the model lacks. {suggest(name, names)}")
-        for name in self.noise.dispersion:
-            if name not in (counted := self.dynamics.counted):
-                raise ValueError(
-                    f"noise.dispersion has {name!r}, which is not counted. {suggest(name, counted)}"
-                )
-        for name in rates.keys() - set(self.dynamics.rate_names):
-            if not 0 < (rates[name].guess or 1 if rates[name].fixed is None else rates[name].fixed or 0) <= 1:
-                raise ValueError(f"rates.{name} must be above 0 and at most 1. Change it.")
-        if sum(self.initial_state.values()) > 1 + 1e-9:
-            raise ValueError("initial_state sums to more than 1. Give fractions of the population.")
-        return self
+_VAGUE_SD, _UNKNOWABLE_SD = 2.0, 0.3  # of the priors on the initial state's logarithms
 
 
 class Method(Objective):
@@ -102,47 +54,50 @@ class Method(Objective):
 
     def build(self, observations: Observations) -> Self:
         """Size the method for `observations`, and start it at the first guess."""
-        model, known = self.model, self.options.initial_state
-        usable = self.usable(observations.streams)
-        if not usable:
+        model = self.model
+        self.given = observations
+        self.observations = observations = observations.model_copy(
+            update={"streams": self.usable(observations.streams)}
+        )
+        if not observations.streams:
             raise InputError(
-                f"the data hold {', '.join(stream.name for stream in observations.streams)}, but the model knows "
-                f"{', '.join([*model.compartments, *model.counted])}. Match them with --data.columns."
+                f"the data hold {', '.join(stream.name for stream in self.given.streams)}, but the model "
+                f"knows {', '.join([*model.compartments, *model.counted])}. Match them with --data.columns."
             )
-        self.given, self.observations = observations, observations.model_copy(update={"streams": usable})
-        observations = self.observations
-        self.curves = nn.ModuleList(Curve(*named, observations) for named in self.options.all_rates().items())
-        self.curve: dict[str, Curve] = {curve.name: curve for curve in self.curves}  # type: ignore[misc]
+        self.curve = {
+            name: Curve(name, rate, observations) for name, rate in self.options.all_rates().items()
+        }
+        self.curves = nn.ModuleList(self.curve.values())
         for name, matrix in model.equations._asdict().items():
             self.register_buffer(f"_{name}", torch.tensor(matrix), persistent=False)
-        floor = floors(model, observations, known)
-        self.register_buffer("floor", torch.tensor(floor))
-        self._has_floor = bool(floor.any())
-        self.sampler = Sampler(usable, observations, model)
-        self.likelihood = Likelihood(
-            observations, self.options.noise, dict(zip(model.compartments, floor, strict=True))
-        )
+        floor = floors(model, observations, self.options.initial_state)
+        self.register_buffer("floor", torch.tensor(list(floor.values()), dtype=torch.float64))
+        self._has_floor = any(floor.values())
+        self.sampler = Sampler(observations.streams, observations, model)
+        self.likelihood = Likelihood(observations, self.options.noise, floor)
 
         guess = self.guess_at(observations.collocation()[0])
         for name, values in zip(model.rate_names, guess.rates.T, strict=True):
-            if self.curve[name].learned:
-                self.curve[name].start_from(guess.times, values)
-        # Counts say nothing of who had recovered or died before the window, so those stay near the guess.
-        vague = model.equations.source_of.any(axis=1) | (not observations.counts)
-        sd = np.where(
-            np.isin(model.compartments, list(known)),
-            self.likelihood.relative_noise / 100,
-            np.where(vague, 2.0, 0.3),
-        )
+            self.curve[name].start_from(guess.times, values)
         self.register_buffer("initial_centre", torch.tensor(guess.states[0]))
-        self.register_buffer("initial_sd", torch.tensor(sd))
+        self.register_buffer("initial_sd", torch.tensor(self._initial_sd()))
         self._start(guess)
         return self
 
     def usable(self, streams: list[Stream]) -> list[Stream]:
-        return [
-            s for s in streams if s.name in (self.model.counted if s.is_count else self.model.compartments)
+        """Those that the model has a place for, under its own names: headings come in any letter case."""
+        kinds = [(name, False) for name in self.model.compartments] + [
+            (name, True) for name in self.model.counted
         ]
+        names = {(name.casefold(), is_count): name for name, is_count in kinds}
+        matches = [(stream, names.get((stream.name.casefold(), stream.is_count))) for stream in streams]
+        return [stream.model_copy(update={"name": name}) for stream, name in matches if name]
+
+    def _initial_sd(self) -> np.ndarray:
+        # Counts say nothing of who had recovered or died before the window, so those stay near the guess.
+        knowable = self.model.equations.source_of.any(axis=1) | (not self.observations.counts)
+        known = np.isin(self.model.compartments, list(self.options.initial_state))
+        return np.select([known, knowable], [self.likelihood.relative_noise / 100, _VAGUE_SD], _UNKNOWABLE_SD)
 
     def guess_at(self, times: np.ndarray) -> FirstGuess:
         return first_guess(self.model, self.observations, self.curve, self.options.initial_state, times)
@@ -167,18 +122,20 @@ class Method(Objective):
 
     def expected(self, sampler: Sampler) -> Tensor:
         """What the sampler's streams would show without noise."""
-        times, counts = sampler.times, None
-        states = self(times)
-        if (share := self.curve["population_share"]).guess != 1 or share.learned:
-            states = states * share(times)[:, None]  # flows scale with the states, as only shares infect
-        if sampler.counted:
-            counts = self.equations.flows(states, self.rates(times)) @ sampler.masks
-            seen = [
-                self.curve["reporting"](times) if n == "cases" else torch.ones_like(times)
-                for n in sampler.counted
-            ]
-            counts = counts * torch.stack(seen, dim=1)
-        return sampler(states, counts)
+        states = self(sampler.times)
+        totals = self._running_totals(sampler, states) if sampler.counted else None
+        share = self.curve["population_share"]
+        return sampler(states, totals) * (share(sampler.times[:1]) if share.learned else share.guess)
+
+    def _running_totals(self, sampler: Sampler, states: Tensor) -> Tensor:
+        return self._integrated_flows(sampler, sampler.times, states)
+
+    def _integrated_flows(self, sampler: Sampler, times: Tensor, states: Tensor) -> Tensor:
+        """The reported part of each counted flow, integrated from the start by the trapezoid rule."""
+        reporting = self.curve["reporting"](times)
+        seen = [reporting if name == "cases" else torch.ones_like(times) for name in sampler.counted]
+        daily = self.equations.flows(states, self.rates(times)) @ sampler.masks * torch.stack(seen, dim=1)
+        return nn.functional.pad(torch.cumulative_trapezoid(daily, times, dim=0), (0, 0, 1, 0))
 
     def simplex(self, logits: Tensor) -> Tensor:
         """States that sum to 1, from each compartment's log-odds against the first."""
@@ -199,9 +156,8 @@ class Method(Objective):
 
     def _factor(self, name: str) -> float:
         # Every rank computes the terms that are not split, so each takes its share of them.
-        return math.sqrt(
-            getattr(self.options.weights, name) / (1 if name in self._split_terms else ranks.count())
-        )
+        copies = 1 if name in self._split_terms else ranks.count()
+        return math.sqrt(getattr(self.options.weights, name) / copies)
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         return {"data", "initial", "constraint"}
@@ -215,16 +171,12 @@ class Method(Objective):
                 return (expected - self.likelihood.observed) / self.sampler.units / math.sqrt(rows_a_stream)
             return self.likelihood(expected)
         if name == "initial":
-            if printed:
-                return self.initial_state() - self.initial_centre
-            return (
-                (self.initial_state() + self.floor) / (self.initial_centre + self.floor)
-            ).log() / self.initial_sd
+            gap = self.initial_state() - self.initial_centre
+            return gap if printed else (gap / (self.initial_centre + self.floor)).log1p() / self.initial_sd
         rows = [curve.prior() for curve in self.learned]
         if self._has_floor or not rows:  # nothing else can turn negative, and it is lowest at the start
-            rows.append(
-                (-self.initial_state()).relu() / (self.floor + 1e-30) / self.likelihood.relative_noise
-            )
+            below_zero = (-self.initial_state()).relu() / (self.floor + 1e-30)
+            rows.append(below_zero / self.likelihood.relative_noise)
         return torch.cat(rows)
 
     def solved_parameters(self) -> list[nn.Parameter]:
@@ -244,7 +196,7 @@ class Method(Objective):
 
     def cautions(self) -> list[str]:
         """What the user should know about this method's result."""
-        unused = [stream.name for stream in self.given.streams if stream not in self.observations.streams]
+        unused = [stream.name for stream in self.given.streams if not self.usable([stream])]
         return [f"The model has no place for {', '.join(unused)}, so it was not fitted."] if unused else []
 
     # Lightning's hooks
@@ -263,7 +215,8 @@ class Method(Objective):
         return [stage.optimizer(self) for stage in self.schedule.stages]
 
     def training_step(self, batch: Collocation) -> None:
-        self.schedule.advance(self, self.trainer.strategy._lightning_optimizers, batch)
+        optimizers = self.optimizers()
+        self.schedule.advance(self, optimizers if isinstance(optimizers, list) else [optimizers], batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["hyper_parameters"] = self.options.plain()

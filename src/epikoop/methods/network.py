@@ -1,5 +1,6 @@
 """The physics-informed part: a basis of functions of time, a decoder, and the equations' residuals."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Annotated, ClassVar
 
@@ -11,7 +12,8 @@ from torch.func import jacrev
 from epikoop.data.module import Collocation
 from epikoop.errors import InputError
 from epikoop.methods.first_guess import FirstGuess
-from epikoop.methods.method import Method, MethodOptions
+from epikoop.methods.method import Method
+from epikoop.methods.options import MethodOptions
 from epikoop.training.objective import Focus
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
@@ -140,10 +142,9 @@ class NetworkMethod(Method):
         if name != "physics" or not self._physics_is_local:
             return super().jacobian(name, rows, batch, focus)
         (features, slopes), rates = self._features(batch.times), self.rates(batch.times)
-        summed = jacrev(
-            lambda *local: self._gaps(*local, batch, focus.physics_weight).sum(0), argnums=(0, 1, 2)
-        )
-        parts = summed(*self.decoder.read_out(features, slopes), rates)
+        gaps = partial(self._gaps, batch=batch, weight=focus.physics_weight)
+        outputs = self.decoder.read_out(features, slopes)
+        parts = jacrev(lambda *local: gaps(*local).sum(0), argnums=(0, 1, 2))(*outputs, rates)
         by_logit, by_slope, by_rate = (part.transpose(0, 1) * self._factor(name) for part in parts)
         by_log_rate = dict(
             zip(self.model.rate_names, (by_rate * rates[:, None]).split(1, dim=2), strict=True)

@@ -51,6 +51,11 @@ class Rate(Options):
             raise ValueError(f"guess ({self.guess}) must lie between lower and upper. Change it.")
         return self
 
+    def at_most_one(self, name: str) -> Self:
+        if self.fixed == 0 or max(self.fixed or 0, self.guess or 0) > 1 or self.lower >= 1:
+            raise ValueError(f"rates.{name} must be above 0 and at most 1. Change it.")
+        return self.model_copy(update={"upper": min(self.upper, 1.0)})
+
 
 class Curve(nn.Module):
     """One parameter over time. It is learned as a logarithm."""
@@ -102,6 +107,8 @@ class Curve(nn.Module):
     @torch.no_grad()
     def start_from(self, times: np.ndarray, values: np.ndarray) -> None:
         """Start the search near `values`. The prior stays where it is."""
+        if not self.learned:
+            return
         logs = np.log(values)
         start = np.interp(self.knots.numpy(), times, logs) if self.drift else logs.mean(keepdims=True)
         self.log_value.copy_(torch.tensor(start).clamp(*self.bounds))

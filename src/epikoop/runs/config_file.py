@@ -105,7 +105,7 @@ def _set(config: dict[str, Any], key: str, value: Any) -> None:
     for name in path[:-1]:
         config[name] = dict(config[name]) if isinstance(config.get(name), dict) else {}  # an alias shares it
         config = config[name]
-    before = config.get(path[-1])
+    before: Any = config.get(path[-1])
     merges = (
         isinstance(before, dict) and isinstance(value, dict) and path[-1] not in ("columns", "initial_state")
     )

@@ -53,7 +53,7 @@ class Run:
 
 
 def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[str, Path]:
-    """Write the tables and the report, and results.json last: it marks the run as whole. Returns the figures."""
+    """Write the tables, the report, and last results.json, which marks a whole run. Returns the figures."""
     fit = run._fit
     for name, table in {
         "trajectory": run.trajectory,

@@ -28,7 +28,7 @@ class Problem(NamedTuple):
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
-    """Its closure returns a `Problem` over the parameters laid end to end. `warm`: they start near the optimum."""
+    """The closure returns a `Problem` in the parameters laid end to end. `warm` ones are near the optimum."""
 
     def __init__(self, parameters: Iterable[Tensor], tolerance: float, warm: bool = False) -> None:
         defaults = {

@@ -1,0 +1,30 @@
+"""Solving a model, with or without memory, from its rates on consecutive days."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from epikoop.dynamics import fractional, reference
+from epikoop.dynamics.model import Model
+
+
+def solve_daily(
+    model: Model,
+    initial: np.ndarray,
+    rates: np.ndarray,
+    alpha: float = 1.0,
+    factors: np.ndarray | None = None,
+) -> np.ndarray:
+    """The states on those days. `rates` are joined smoothly; a row of `factors` scales them for its day."""
+    days = np.arange(len(rates), dtype=float)
+    smooth = CubicSpline(days, rates)
+    scales = np.ones_like(rates) if factors is None else factors
+
+    def at(time: float) -> np.ndarray:
+        return smooth(time).clip(min=0) * scales[min(int(time + 1e-9), len(days) - 1)]
+
+    steady = (rates == rates[0]).all() and (scales == 1).all()
+    problem = model, initial / initial.sum(), rates[0] if steady else at, days
+    if alpha == 1:
+        return reference.solve(*problem, rtol=1e-7)
+    steps_a_day = np.ceil(5 * np.clip((rates * scales).sum(axis=1).max(), 1, 20))
+    return fractional.solve(*problem, alpha, 1 / steps_a_day, averaged=True)

@@ -1,0 +1,59 @@
+"""The settings that every method takes."""
+
+from collections.abc import Collection
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, model_validator
+
+from epikoop.dynamics.model import Model
+from epikoop.errors import suggest
+from epikoop.methods.likelihood import NoiseOptions
+from epikoop.methods.rates import Rate
+from epikoop.options import Options
+from epikoop.training.stages import ScheduleOptions
+
+
+class Weights(Options):
+    """Each multiplies the loss term of its name, in the methods that have it. Zero leaves a term out."""
+
+    data: float = Field(1.0, gt=0)
+    physics: NonNegativeFloat = 1.0
+    koopman: NonNegativeFloat = 1.0
+    constraint: NonNegativeFloat = 1.0
+    initial: NonNegativeFloat = 1.0
+    conservation: NonNegativeFloat = 1.0
+    regularisation: NonNegativeFloat = 1.0
+
+
+class MethodOptions(Options):
+    dynamics: Model = Model.named("SEIRD")
+    rates: dict[str, Rate] = {}
+    initial_state: dict[str, NonNegativeFloat] = {}  # the fractions that are known; the rest is learned
+    noise: NoiseOptions = NoiseOptions()
+    loss: Literal["standardised", "printed"] = "standardised"
+    weights: Weights = Weights()
+    schedule: ScheduleOptions = ScheduleOptions()
+
+    def all_rates(self) -> dict[str, Rate]:
+        """Every parameter: the model's rates in its order, then the shares between it and the data."""
+        rates = {name: self.rates.get(name, Rate()) for name in self.dynamics.rate_names}
+        shares = ("reporting", "population_share")
+        return rates | {name: self.rates.get(name, Rate(fixed=1)).at_most_one(name) for name in shares}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_names("rates", self.rates, self.all_rates())
+        _check_names("initial_state", self.initial_state, self.dynamics.compartments)
+        _check_names("noise.dispersion", self.noise.dispersion, self.dynamics.counted)
+        for name in ("population_share", "alpha"):
+            if name in self.rates and self.rates[name].drift:
+                raise ValueError(f"rates.{name} cannot change with time. Remove its drift.")
+        if sum(self.initial_state.values()) > 1 + 1e-9:
+            raise ValueError("initial_state sums to more than 1. Give fractions of the population.")
+        return self
+
+
+def _check_names(key: str, given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise ValueError(f"{key} has {name!r}, which the model lacks. {suggest(name, known)}")
