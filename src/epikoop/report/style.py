@@ -1,0 +1,85 @@
+"""What all figures share: colours, layout and saving. Nothing here touches pyplot or rcParams."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from epikoop.files import atomic
+
+# Okabe and Ito's palette, which the colour-blind can tell apart, without its pale yellow.
+PALETTE = BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+INK, GREY, PALE = "#222222", "#777777", "#E4E4E4"
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
+_WIDTH, _DPI = 8.0, 120
+
+
+def line(number: int) -> dict[str, object]:
+    """The look of one of several lines, which differ by more than colour."""
+    return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def plain(text: object) -> str:
+    """A user's text as a label: `$` starts no formula, and a script the font lacks shows as `?`."""
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    font = get_font(findfont(FontProperties()))
+    return "".join(c if font.get_char_index(ord(c)) else "?" for c in str(text)).replace("$", r"\$")
+
+
+def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tuple[Figure, list[Axes]]:
+    """A panel for each title, `height` inches a row, with room above for `legend`."""
+    columns = min(columns, len(titles))
+    rows = -(-len(titles) // columns)
+    figure = Figure((_WIDTH, rows * height + 0.35), _DPI)
+    FigureCanvasAgg(figure)
+    # Fixed margins, in inches: the layout engines would draw every figure twice.
+    (width, total), panels = figure.get_size_inches(), []
+    for number, title in enumerate(titles):
+        row, column = divmod(number, columns)
+        left, bottom = column * width / columns + 0.75, (rows - 1 - row) * height + 0.5
+        axes = figure.add_axes(
+            (left / width, bottom / total, 1 / columns - 0.9 / width, (height - 0.8) / total)
+        )
+        axes.set_title(plain(title), loc="left", y=1, fontsize=10, fontweight="bold", color=INK)
+        axes.spines[["top", "right", "left"]].set_visible(False)
+        axes.spines["bottom"].set_color(GREY)
+        axes.tick_params(labelsize=8.5, color=GREY, labelcolor=INK, left=False)
+        axes.grid(axis="y", color=PALE, linewidth=0.7)
+        axes.set_axisbelow(True)
+        axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 1, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        panels.append(axes)
+    return figure, panels
+
+
+def date_axis(axes: Axes) -> None:
+    locator = AutoDateLocator(minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def legend(figure: Figure) -> None:
+    """One legend above all panels, with each label once."""
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="upper right", ncols=6, frameon=False, fontsize=8.5)
+
+
+def save(figure: Figure, path: Path) -> Path:
+    with atomic(path) as scratch:
+        figure.savefig(scratch)
+    return path
