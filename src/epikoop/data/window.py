@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from epikoop.data.observations import Background, Observations, Stream
 from epikoop.data.reading.source import Reading, ReadOptions
@@ -32,6 +32,16 @@ class DataOptions(ReadOptions):
     bin_days: int = Field(7, ge=1)
     as_compartments: bool = False
     collocation_step: float | None = Field(None, gt=0)
+
+    @field_validator("start", "end", mode="wrap")
+    @classmethod
+    def _date_or_day(cls, value: Any, convert: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return convert(value)
+        except ValueError:
+            raise ValueError(
+                f"{value!r} is no date. Write one as 2020-03-01, or give a day number."
+            ) from None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -58,9 +58,10 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(model: Model, mesh: Tensor, initial: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
         times, start, values = (tensor.cpu().numpy() for tensor in (mesh, initial, rates))
+        start = start.clip(min=0) / start.clip(min=0).sum()
         steady = (values == values[0]).all() or not np.isfinite(values).all()
         states = reference.solve(
-            model, start.clip(min=0), values[0] if steady else CubicSpline(times, values), times, 1e-10
+            model, start, values[0] if steady else CubicSpline(times, values), times, 1e-10
         )
         jacobians = mesh.new_tensor(model.jacobian(states, values)).nan_to_num()
         exponents = (jacobians[1:] + jacobians[:-1]) * mesh.diff()[:, None, None] / 2

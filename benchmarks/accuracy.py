@@ -1,0 +1,98 @@
+"""How near the default fits come to a known truth, and how often their intervals cover it."""
+
+import itertools
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import epikoop
+from epikoop.inference.laplace import laplace
+
+MPOX = {"beta": 0.25, "sigma": 0.13, "gamma": 0.052, "mu": 0.005}
+# The Koopman-PINN paper's Table 1.
+RANGES = {"beta": (0.1, 0.3), "sigma": (0.077, 0.2), "gamma": (0.036, 0.071), "mu": (0.001, 0.03)}
+CORNERS = [dict(zip(RANGES, corner, strict=True)) for corner in itertools.product(*RANGES.values())]
+CASES = [(MPOX, seed) for seed in range(5)] + [(rates, seed) for seed, rates in enumerate(CORNERS, start=5)]
+
+
+def fit(config, seed=0, **simulation):
+    overrides = {f"data.simulation.{key}": value for key, value in simulation.items()}
+    return epikoop.fit(config=f"mpox/{config}", overrides={"seed_everything": seed, **overrides})
+
+
+def worst_gap(run, rates):
+    return max(abs(run.parameters.estimate[name] / rates[name] - 1) for name in RANGES)
+
+
+def row(check, target, measured):
+    return {"Check": check, "Target": target, "Measured": measured}
+
+
+def mpox():
+    baselines = [fit("least_squares", seed, rates=rates, noise=0.05).parameters for rates, seed in CASES]
+    for method, name in {"pinn": "PINN", "kpinn": "K-PINN"}.items():
+        errors, round_trips = [], []
+        for (rates, seed), baseline in zip(CASES, baselines, strict=True):
+            exact, noisy = (fit(method, seed, rates=rates, noise=noise) for noise in (0, 0.05))
+            errors.append(
+                [worst_gap(exact, rates), exact.metrics["e_l2"], worst_gap(noisy, baseline.estimate)]
+            )
+            for run in (exact, noisy) if method == "kpinn" else ():
+                states = torch.tensor(run.trajectory[list("seird")].to_numpy())
+                round_trips.append((run.method.decode(run.method.encode(states)) - states).abs().max().item())
+        rate, e_l2, gap = np.max(errors, axis=0)
+        yield row(f"{name}, no noise: error of a rate", "1e-4", f"{rate:.1e}")
+        yield row(f"{name}, no noise: E_L2", "1e-4", f"{e_l2:.1e}")
+        yield row(f"{name}, 5% noise: gap to least squares", "0.5%", f"{gap:.3%}")
+    yield row("K-PINN: decoder(encoder(x)) - x", "1e-3", f"{max(round_trips):.1e}")
+
+
+def fractional():
+    runs = {
+        (a, seed): fit("fractional", seed, alpha=a) for a in (0.8, 0.85, 0.9, 0.95, 1) for seed in range(5)
+    }
+    orders = {case: run.parameters.estimate["alpha"] for case, run in runs.items()}
+    yield row("Fractional: error of α", "0.005", f"{max(abs(got - a) for (a, _), got in orders.items()):.4f}")
+    yield row(
+        "Fractional: error of a rate", "2%", f"{max(worst_gap(run, MPOX) for run in runs.values()):.2%}"
+    )
+    yield row("Fractional: lowest α without memory", "0.995", f"{min(orders[1, s] for s in range(5)):.4f}")
+
+
+def intervals():
+    tables = [fit("kpinn", seed, noise=0.05).parameters for seed in range(100)]
+    for name, rate in MPOX.items():
+        covered = np.mean([table.lower[name] <= rate <= table.upper[name] for table in tables])
+        yield row(f"K-PINN: coverage of {name}, 100 data sets", "90 to 99%", f"{covered:.0%}")
+    early = [fit("kpinn", seed, noise=0.05, days=40, hidden=["s", "e"]).parameters for seed in range(10)]
+    told = sum(table.identified["gamma"] and not table.identified["sigma"] for table in early)
+    yield row("40 days of i, r, d: γ identified and σ not", "always", f"{told} of {len(early)}")
+    start = time.process_time()
+    method = fit("kpinn", noise=0.05).method
+    fitted = time.process_time()
+    laplace(method)
+    added = time.process_time() - fitted
+    yield row("Time that intervals add to a fit in memory", "20%", f"{added / (fitted - start - added):.0%}")
+
+
+def countries():
+    for country in ("germany", "morocco", "sweden") if "EPIKOOP_DATA" in os.environ else ():
+        run = epikoop.fit(Path(os.environ["EPIKOOP_DATA"]) / "jhu", f"covid/{country}")
+        error = run.metrics["window_median_relative_cases"]
+        yield row(f"{country.title()}: median error of weekly cases", "5%", f"{error:.1%}")
+        if country == "germany":
+            day = run.trajectory.query("r_eff < 1").date.min().date()
+            yield row("Germany: effective R falls below 1", "mid-March to mid-April", str(day))
+
+
+def measure() -> list[dict]:
+    return [*mpox(), *fractional(), *intervals(), *countries()]
+
+
+if __name__ == "__main__":
+    for part in (mpox, fractional, intervals, countries):
+        for line in part():
+            print(*line.values(), sep=" | ", flush=True)

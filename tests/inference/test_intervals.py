@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import epikoop
+from epikoop.inference.fit import IntervalOptions, conclude
+
+RATES = ["beta", "sigma", "gamma", "mu"]
+
+
+def noisy(config="mpox/pinn", **keys):
+    return epikoop.fit(config=config, overrides={"data.simulation.noise": 0.05, **keys})
+
+
+def widths(table):
+    return np.log(table.upper / table.lower)[RATES].to_numpy()
+
+
+def test_bands_hold_the_truth(mpox_run):
+    truth, table = pd.DataFrame(mpox_run._fit.background.true_trajectory), mpox_run.trajectory
+    truth["r_eff"] = 0.25 / 0.057 * truth.s / (1 - truth.d)
+    for name in truth:
+        reach = (table[f"{name}_upper"] - table[f"{name}_lower"]) / 2
+        assert ((table[name] - truth[name]).abs() < 2 * reach).all()
+        assert (reach < 0.1 * table[name]).all()
+    assert not mpox_run.warnings
+
+
+def test_r0_follows_the_closed_form(mpox_run):
+    beta, _, gamma, mu, r0 = mpox_run.parameters.estimate
+    curves = {name: rows[0] for name, rows in mpox_run._fit.posterior.curves.items()}
+    response = curves["beta"] - (gamma * curves["gamma"] + mu * curves["mu"]) / (gamma + mu)
+    assert r0 == pytest.approx(beta / (gamma + mu))
+    assert np.log(mpox_run.parameters.upper["R0"] / r0) == pytest.approx(
+        1.96 * np.linalg.norm(response), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("config", ["mpox/pinn", "mpox/kpinn", "mpox/least_squares"])
+def test_forty_days_do_not_determine_sigma(config):
+    run = noisy(config, **{"data.end": 40, "data.simulation.hidden": ["s", "e"]})
+    assert list(run.parameters.identified[["sigma", "gamma"]]) == [False, True]
+    assert run._fit.trade_offs[0][:2] == ("beta", "sigma")
+    assert "do not determine" in run.warnings[0]
+
+
+def test_a_tight_prior_does_not_pass_for_data():
+    prior = {"guess": 0.13, "prior_sd": 0.02}
+    run = noisy(**{"data.end": 40, "data.simulation.hidden": ["s", "e"], "model.rates.sigma": prior})
+    assert run.parameters.verdict["sigma"] == "prior"
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("profile", 0.03), ("bootstrap", 0.45)])
+def test_refitting_agrees_with_laplace_where_the_data_are_rich(mpox_run, method, tolerance):
+    options = IntervalOptions(method=method, samples=40, workers=1)
+    fit = conclude(mpox_run.method, mpox_run._fit.background, options)
+    assert not fit.warnings
+    assert widths(fit.parameters) == pytest.approx(widths(mpox_run.parameters), rel=tolerance)
+    assert not np.array_equal(widths(fit.parameters), widths(mpox_run.parameters))
+
+
+def test_a_network_that_ignores_the_equations_is_caught():
+    run = noisy(**{"model.schedule.levenberg_marquardt.physics_weights": [0.01], "model.rates.gamma": 0.1})
+    assert any("Solving the model" in warning for warning in run.warnings)
+
+
+def test_a_model_that_does_not_fit_is_caught(example_counts):
+    constant = {"model.rates.beta": {"drift": None}, "data.start": "2023-12-31"}
+    run = epikoop.fit(example_counts, population=2e6, overrides=constant)
+    assert any("does not fit cases" in warning for warning in run.warnings)
