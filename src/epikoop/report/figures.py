@@ -1,9 +1,99 @@
-"""A fit's figures."""
+"""The figures of one fit, or of several laid over each other."""
 
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epikoop.inference.fit import Fit
+from epikoop.report import diagnostics, style
+from epikoop.report.curves import Curve, curves
+from epikoop.report.wording import when
+
+_HEADROOM = 3.0  # a band may reach this far above the curves and the data before the frame cuts it
+_FAR = 1e30  # outside every frame, yet no overflow to the renderer
+_DATA: dict[str, Any] = {"label": "data", "marker": "o", "markersize": 4.5, "color": style.INK}
+_CROWD = _DATA | {"markersize": 3, "color": "#AAAAAA", "markeredgewidth": 0.5}
+_HELD_OUT = _DATA | {
+    "label": "held out",
+    "marker": "D",
+    "color": style.VERMILION,
+    "mfc": "white",
+    "zorder": 4,
+}
 
 
 def draw(fit: Fit) -> dict[str, Figure]:
-    return {}
+    return overlay({"": fit})
+
+
+def overlay(fits: dict[str, Fit]) -> dict[str, Figure]:
+    """Curves share a panel if they have the same meaning, unit and kind of time."""
+    runs = [
+        (fit, {**style.line(at), "label": style.plain(f"{at + 1}. {name}")} if len(fits) > 1 else {})
+        for at, (name, fit) in enumerate(fits.items())
+    ]
+    groups: dict[str, dict[tuple[str, bool], list[tuple[Curve, Fit, dict]]]] = defaultdict(dict)
+    for fit, look in runs:
+        dated = bool(fit.method.observations.first_date)
+        for name, group in curves(fit).items():
+            for curve in group:
+                groups[name].setdefault((curve.title, dated), []).append((curve, fit, look))
+
+    figures = {}
+    for name, panels in groups.items():
+        wide = len(panels) <= 2 and name in ("fit", "r_eff")
+        figure, frames = style.new_figure(
+            [title for title, _ in panels], 1 if wide else 2, 2.6 if wide else 2.2
+        )
+        for axes, ((_, dated), members) in zip(frames, panels.items(), strict=True):
+            if name == "r_eff":
+                axes.axhline(1, color=style.INK, linewidth=0.9)
+            for member in members:
+                _plot(axes, *member)
+            _frame(axes, [curve for curve, *_ in members], name)
+            if dated:
+                style.date_axis(axes)
+            else:
+                axes.set_xlabel("day", fontsize=8.5, labelpad=1)
+        style.legend(figure)
+        figures[name] = figure
+    return figures | diagnostics.draw(runs)
+
+
+def _plot(axes: Axes, curve: Curve, fit: Fit, look: dict) -> None:
+    """Without a `look`, the fit is alone in its figure."""
+    line, alone = curve.line.clip(-_FAR, _FAR), not look
+    times, colour = when(fit, line.index), look.get("color", style.BLUE)
+    crowded = len(curve.points) > 60
+    for held_out, rows in curve.points.groupby("held_out"):
+        marks = _HELD_OUT if held_out else _CROWD if crowded else _DATA
+        marks = marks if alone else marks | {"color": colour, "alpha": 0.3 if crowded else 0.7}
+        axes.plot(when(fit, rows.index), rows.observed, linestyle="", **marks)
+    axes.plot(times, line.value, zorder=3, linewidth=1.8, **look or {"color": colour, "label": "model"})
+    bands = [("inner_", "50% interval", 0.4), ("", "95% interval", 0.18)] if alone else [("", None, 0.1)]
+    for prefix, label, alpha in bands:
+        lower, upper = line[f"{prefix}lower"], line[f"{prefix}upper"]
+        if upper.notna().any():
+            axes.fill_between(times, lower, upper, color=colour, alpha=alpha, linewidth=0, label=label)
+    if line.truth.notna().any():
+        axes.plot(times, line.truth, **style.TRUTH)
+    observations = fit.method.observations
+    if observations.horizon:
+        cut_off = when(fit, observations.last_day)
+        axes.axvline(cut_off, color=style.GREY, linestyle=":", linewidth=1.1, label="cut-off")
+
+
+def _frame(axes: Axes, shown: list[Curve], figure: str) -> None:
+    """Scaled to the curves and the data, rather than to a wild band or a divergence."""
+    values = pd.concat([part for c in shown for part in (c.line.value, c.line.truth, c.points.observed)])
+    values = values[values.abs() < max(curve.plausible for curve in shown)]
+    bottom, top = values.min(), values.max()
+    axes.margins(x=0.02)
+    barely_used = figure == "hidden" and 0.9 * top < bottom < top  # the susceptible, who would look level
+    if top > 0 and not barely_used:
+        top = min(np.nanmax([top, *(curve.line.upper.max() for curve in shown)]), _HEADROOM * top)
+        axes.set_ylim(1.06 * min(0, bottom), 1.06 * max(top, 1.1 if figure == "r_eff" else 0))

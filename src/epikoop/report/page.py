@@ -1,9 +1,65 @@
-"""The report page."""
+"""The report: one page that needs no other file, for a run or a comparison."""
 
+from base64 import b64encode
+from collections import Counter
+from importlib import metadata
 from pathlib import Path
+from typing import Any
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from epikoop.files import write_text
 from epikoop.inference.fit import Fit
+from epikoop.report import tables
+from epikoop.report.diagram import diagram
+from epikoop.report.figures import overlay
+from epikoop.report.findings import findings
+from epikoop.report.style import save
+from epikoop.report.wording import day
+
+_FIGURES = ("fit", "r_eff", "hidden", "rates", "losses", "parameters", "spectrum")
 
 
 def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
-    return {}
+    """Write report.html, and its figures as files too. Returns those that are PNG."""
+    paths = {name: save(figure, folder / "figures" / f"{name}.png") for name, figure in overlay(fits).items()}
+    for name in set(_FIGURES) - set(paths):  # of a run that this one replaces
+        (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
+    runs = [_describe(name, fit) for name, fit in fits.items()]
+    for at, run in enumerate(runs, 1):
+        write_text(
+            folder / "figures" / ("flows.svg" if len(runs) == 1 else f"flows_{at}.svg"), run["diagram"]
+        )
+    templates = Environment(
+        loader=PackageLoader("epikoop.report", ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("page.html").render(
+        runs=runs,
+        images={name: b64encode(path.read_bytes()).decode() for name, path in paths.items()},
+        tables=tables,
+        fits=fits,
+        version=metadata.version("epikoop"),
+    )
+    write_text(folder / "report.html", page)
+    return paths
+
+
+def _describe(name: str, fit: Fit) -> dict[str, Any]:
+    observations = fit.method.observations
+    steps = Counter[str]()
+    for ending in fit.method.schedule.endings:
+        steps[ending["stage"]] += ending["steps"]
+    return {
+        "steps": ", ".join(f"{stage} {taken:,}" for stage, taken in steps.items()),
+        "name": name,
+        "fit": fit,
+        "method": type(fit.method).__name__,
+        "observations": observations,
+        "window": f"{day(fit, 0)} to {day(fit, observations.last_day)}",
+        "findings": findings(fit),
+        "diagram": diagram(fit.method.model, [stream.name for stream in observations.streams]),
+    }

@@ -1,11 +1,14 @@
 """What all figures share: colours, layout and saving. Nothing here touches pyplot or rcParams."""
 
+import re
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import MaxNLocator
 
 from epikoop.files import atomic
@@ -20,21 +23,21 @@ PALETTE = BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
     "#56B4E9",
 )
 INK, GREY, PALE = "#222222", "#777777", "#E4E4E4"
+TRUTH: dict[str, Any] = {"label": "truth", "color": INK, "dashes": (2, 3), "linewidth": 1.1, "zorder": 3}
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _WIDTH, _DPI = 8.0, 120
 
 
-def line(number: int) -> dict[str, object]:
+def line(number: int) -> dict[str, Any]:
     """The look of one of several lines, which differ by more than colour."""
     return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
 def plain(text: object) -> str:
     """A user's text as a label: `$` starts no formula, and a script the font lacks shows as `?`."""
-    from matplotlib.font_manager import FontProperties, findfont, get_font
-
     font = get_font(findfont(FontProperties()))
-    return "".join(c if font.get_char_index(ord(c)) else "?" for c in str(text)).replace("$", r"\$")
+    drawable = "".join(letter if font.get_char_index(ord(letter)) else "?" for letter in str(text))
+    return re.sub(r"\\*\$", r"\\$", drawable)
 
 
 def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tuple[Figure, list[Axes]]:
@@ -59,14 +62,24 @@ def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tupl
         axes.set_axisbelow(True)
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 1, steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_formatter(tick)
         panels.append(axes)
     return figure, panels
+
+
+def tick(value: float, _: int) -> str:
+    if 1e6 <= abs(value) < 1e10:
+        return f"{value / 1e6:,g} M"
+    return f"{value:,g}".replace("e-0", "e-").replace("e+", "e")
 
 
 def date_axis(axes: Axes) -> None:
     locator = AutoDateLocator(minticks=3, maxticks=8)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    formats = ["%Y", "%b\n%Y", "%d\n%b", "%d %b\n%H:%M", "%H:%M", "%S"]
+    axes.xaxis.set_major_formatter(
+        ConciseDateFormatter(locator, formats=formats, zero_formats=formats, show_offset=False)
+    )
 
 
 def legend(figure: Figure) -> None:
@@ -76,7 +89,19 @@ def legend(figure: Figure) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="upper right", ncols=6, frameon=False, fontsize=8.5)
+    if entries:
+        columns = max(1, min(7, 100 // (max(map(len, entries)) + 2)))
+        look: dict[str, Any] = {"frameon": False, "fontsize": 8.5, "columnspacing": 1.2, "handletextpad": 0.5}
+        figure.legend(entries.values(), entries, loc="upper right", ncols=columns, **look)
+        _add_above(figure, 0.19 * ((len(entries) - 1) // columns))
+
+
+def _add_above(figure: Figure, inches: float) -> None:
+    kept = figure.get_figheight() / (figure.get_figheight() + inches)
+    figure.set_figheight(figure.get_figheight() + inches)
+    for axes in figure.axes:
+        left, bottom, width, height = axes.get_position().bounds
+        axes.set_position((left, bottom * kept, width, height * kept))
 
 
 def save(figure: Figure, path: Path) -> Path:

@@ -1,0 +1,93 @@
+"""A fit's results over time, in the units a reader expects: people, weeks and dates where they are known."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from epikoop.inference.fit import Fit
+from epikoop.inference.forecast import target_of
+from epikoop.report.wording import compartment
+
+_QUANTILES = {0.5: "value", 0.025: "lower", 0.975: "upper", 0.25: "inner_lower", 0.75: "inner_upper"}
+_LINE = [*_QUANTILES.values(), "truth"]
+_PLAUSIBLE = 2.0  # in populations; an unstable operator goes far beyond
+
+
+@dataclass
+class Curve:
+    """Both tables are indexed by days since the window's start."""
+
+    title: str
+    line: pd.DataFrame  # the columns of `_LINE`, empty where unknown
+    points: pd.DataFrame = field(default_factory=lambda: pd.DataFrame({"observed": [], "held_out": []}))
+    plausible: float = np.inf  # values beyond this size may leave the frame
+
+
+def curves(fit: Fit) -> dict[str, list[Curve]]:
+    """By the name of the figure that shows them."""
+    if fit.trajectory.empty:
+        return {}
+    model, observations = fit.method.model, fit.method.observations
+    observed = [stream.name for stream in observations.levels]
+    levels = {name: _level(fit, name) for name in model.compartments}
+    return {
+        "fit": [_counts(fit, stream.name) for stream in observations.counts]
+        + [curve for name, curve in levels.items() if name in observed],
+        "r_eff": [Curve("Effective R", _daily(fit, "r_eff"))] if fit.method.infers_rates else [],
+        "hidden": [curve for name, curve in levels.items() if name not in observed],
+        "rates": [Curve(name, _daily(fit, name)) for name in fit.method.curve if name in fit.trajectory],
+    }
+
+
+def people(fit: Fit) -> float:
+    """What turns the model's fractions into people, or without a population into shares of it."""
+    return (fit.method.observations.population or 1) * fit.parameters.estimate.get("population_share", 1)
+
+
+def weekly_forecast(fit: Fit, stream: str) -> pd.DataFrame:
+    """By the last day of each week: the quantiles, and `observed` if that very week was held out."""
+    if fit.forecast is None:
+        return pd.DataFrame(columns=[*_QUANTILES.values(), "observed"], dtype=float)
+    rows = fit.forecast[fit.forecast.target == target_of(stream)]
+    weeks = rows.pivot(index="horizon", columns="output_type_id", values="value")
+    weeks = weeks[list(_QUANTILES)].rename(columns=_QUANTILES)
+    weeks.index = fit.method.observations.last_day + 7 * weeks.index
+    seen = fit.fitted[(fit.fitted.stream == stream) & (fit.fitted.end - fit.fitted.start == 7)]
+    return weeks.assign(observed=seen.observed.set_axis(seen.end - 1))
+
+
+def _daily(fit: Fit, name: str) -> pd.DataFrame:
+    columns = {name: "value", f"{name}_lower": "lower", f"{name}_upper": "upper"}
+    return (
+        fit.trajectory.set_index("t").reindex(columns=columns).rename(columns=columns).reindex(columns=_LINE)
+    )
+
+
+def _level(fit: Fit, name: str) -> Curve:
+    population = fit.method.observations.population
+    line = (_daily(fit, name) * people(fit)).assign(truth=fit.background.true_trajectory.get(name, np.nan))
+    points = fit.fitted[fit.fitted.stream == name].set_index("end")
+    return Curve(
+        f"{compartment(fit.method.model, name)}, {'people' if population else 'fraction'}",
+        line,
+        points.assign(observed=points.observed * (population or 1)),
+        _PLAUSIBLE * (population or 1),
+    )
+
+
+def _counts(fit: Fit, name: str) -> Curve:
+    """Every total is scaled to the usual length of a bin, and stands at the middle of its own."""
+    bins = fit.fitted[fit.fitted.stream == name]
+    bins = bins.set_axis((bins.start + bins.end - 1) / 2)
+    days = bins.end - bins.start
+    usual = days.mode().iloc[0]
+    points = bins.assign(observed=bins.observed * usual / days)
+    line = (bins.fitted * usual / days).to_frame("value").reindex(columns=_LINE)
+    if not (weeks := weekly_forecast(fit, name)).empty:
+        line = line[~bins.held_out]
+        line.loc[line.index[-1], list(_QUANTILES.values())] = line.value.iloc[-1]  # the fan opens from here
+        line = pd.concat([line, weeks.set_axis(weeks.index - 3).reindex(columns=_LINE) * usual / 7])
+    period = {1: "a day", 7: "a week"}.get(usual, f"in {usual:g} days")
+    population = fit.method.observations.population or 1
+    return Curve(f"{name[0].upper()}{name[1:]} {period}", line, points, _PLAUSIBLE * population)

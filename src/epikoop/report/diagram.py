@@ -1,0 +1,80 @@
+"""A model's flows as SVG: compartments in a row, flows that skip ahead above it, flows back below it."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from html import escape
+
+from epikoop.dynamics.model import Model
+from epikoop.report import style
+
+_LETTER, _LANE, _HALF = 8.5, 38, 20  # in pixels: a letter's width, between lanes, half a box's height
+
+
+def diagram(model: Model, observed: Collection[str]) -> str:
+    """The compartments and streams in `observed` are marked."""
+    arrows = _arrows(model, observed)
+    boxes, left = [], 4.0  # the centre and half the width of each
+    for at, name in enumerate(model.compartments):
+        half = max(26, _LETTER * len(name) * 0.6 + 10)
+        boxes.append((left + half, half))
+        letters = [len(text) for pair, texts in arrows.items() if min(pair) == at for text in texts]
+        left += 2 * half + max(44, _LETTER * max(letters, default=0) + 24)
+
+    shapes, lanes = [], _lanes(arrows)
+    for (source, target), (rate, counted) in arrows.items():
+        (start, start_half), (end, end_half), lane = boxes[source], boxes[target], lanes[source, target]
+        # The further out its lane, the nearer the middle of a box an arrow leaves it: nested ones never cross.
+        reach = (1 if target > source else -1) / (abs(lane) + 1)
+        start, end, y = start + reach * start_half, end - reach * end_half, -lane * _LANE
+        edge = -_HALF if lane > 0 else _HALF
+        y += edge / 2 if lane else 0
+        path = f"M{start:.0f} {edge}V{y:.0f}H{end:.0f}V{edge}" if lane else f"M{start:.0f} 0H{end:.0f}"
+        shapes += [
+            f'<path d="{path}" fill="none" stroke="{style.GREY}" stroke-width="1.5" marker-end="url(#tip)"/>',
+            _text((start + end) / 2, y - 6, rate),
+            _text((start + end) / 2, y + 14, counted, f'fill="{style.BLUE}" font-size="12"'),
+        ]
+    for name, (centre, half) in zip(model.compartments, boxes, strict=True):
+        fill, ink = (style.BLUE, "white") if name in observed else ("white", style.INK)
+        shapes += [
+            f'<rect x="{centre - half:.0f}" y="{-_HALF}" width="{2 * half:.0f}" height="{2 * _HALF}" rx="7" '
+            f'fill="{fill}" stroke="{style.BLUE}" stroke-width="1.5"/>',
+            _text(centre, 5, name, f'fill="{ink}" font-size="16" font-weight="bold"'),
+        ]
+    above, below = (_LANE * max(0, *(side * lane for lane in lanes.values())) + 32 for side in (1, -1))
+    width = sum(boxes[-1]) + 4
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 {-above} {width:.0f} {above + below}" '
+        f'width="{width:.0f}" font-family="sans-serif" font-size="13" text-anchor="middle">'
+        '<marker id="tip" viewBox="0 0 8 8" refX="8" refY="4" markerWidth="6" markerHeight="6" orient="auto">'
+        f'<path d="M0 0L8 4L0 8z" fill="{style.GREY}"/></marker>{"".join(shapes)}</svg>'
+    )
+
+
+def _arrows(model: Model, observed: Collection[str]) -> dict[tuple[int, int], tuple[str, str]]:
+    """For the places of each source and target: the rates between them, and the data that count them."""
+    rates, streams = defaultdict(list), defaultdict(list)
+    for at, flow in enumerate(model.flows):
+        pair = model.compartments.index(flow.source), model.compartments.index(flow.target)
+        infectors = "+".join(flow.infectors)
+        infectors = f"({infectors})" if len(flow.infectors) > 1 else infectors
+        rates[pair].append(f"{flow.rate} × {infectors}" if infectors else flow.rate)
+        streams[pair] += [name for name, mask in model.counted.items() if mask[at] and name in observed]
+    return {pair: (" + ".join(rates[pair]), ", ".join(dict.fromkeys(streams[pair]))) for pair in rates}
+
+
+def _lanes(pairs: Collection[tuple[int, int]]) -> dict[tuple[int, int], int]:
+    """0 between neighbours; otherwise the nearest free lane, above (positive) or below. Short ones choose first."""
+    lanes, taken = {}, defaultdict[int, set[int]](set)
+    for source, target in sorted(pairs, key=lambda pair: abs(pair[1] - pair[0])):
+        gaps, side = set(range(*sorted((source, target)))), 1 if target > source else -1
+        lane = 0 if target == source + 1 else side
+        while taken[lane] & gaps:
+            lane += side
+        taken[lane] |= gaps
+        lanes[source, target] = lane
+    return lanes
+
+
+def _text(x: float, y: float, words: str, look: str = f'fill="{style.INK}"') -> str:
+    return f'<text x="{x:.0f}" y="{y:.0f}" {look}>{escape(words)}</text>' if words else ""

@@ -1,0 +1,105 @@
+"""What a fit says, in plain sentences."""
+
+import pandas as pd
+
+from epikoop.inference.estimates import VERDICTS
+from epikoop.inference.fit import Fit
+from epikoop.report.curves import people, weekly_forecast
+from epikoop.report.wording import count, day, interval, number
+
+_Finding = tuple[str, str]  # a headline, and the figures behind it
+
+
+def findings(fit: Fit) -> list[_Finding]:
+    if fit.status == "failed":
+        return [("The fit failed.", "There are no estimates and no forecast.")]
+    if not fit.method.infers_rates:
+        surrogate = (
+            "No rates were estimated.",
+            "This method only carries the curves forward, so it gives no R.",
+        )
+        return [*_forecasts(fit), *_peak(fit), surrogate]
+    return [_growth(fit), *_forecasts(fit), *_peak(fit), _r0(fit), *_assumptions(fit)]
+
+
+def _with_interval(lower: float, upper: float) -> str:
+    return f" (95% interval {ends})" if (ends := interval(lower, upper)) else ""
+
+
+def _growth(fit: Fit) -> _Finding:
+    today = fit.trajectory.iloc[int(fit.method.observations.last_day)]
+    lower, upper = (today.get(f"r_eff_{end}", float("nan")) for end in ("lower", "upper"))
+    trend = "growing" if today.r_eff > 1 else "shrinking"
+    if pd.isna(upper):
+        headline = f"The epidemic seems to be {trend}, but no interval says how surely."
+    else:
+        headline = (
+            "The data cannot tell growth from decline."
+            if lower <= 1 <= upper
+            else f"The epidemic is {trend}."
+        )
+    return headline, (
+        f"On {day(fit, today.t)}, the last day fitted, effective R is {number(today.r_eff)}"
+        f"{_with_interval(lower, upper)}. Above 1, infections grow."
+    )
+
+
+def _forecasts(fit: Fit) -> list[_Finding]:
+    if fit.forecast is None:
+        return []
+    found = []
+    for stream in fit.method.observations.counts:
+        weeks = weekly_forecast(fit, stream.name)
+        first, last = weeks.iloc[0], weeks.iloc[-1]
+        text = f"The 95% interval is {count(first.lower)} to {count(first.upper)}."
+        if len(weeks) > 1:
+            text += (
+                f" For the week to {day(fit, last.name)}: {count(last.value)} "
+                f"({count(last.lower)} to {count(last.upper)})."
+            )
+        if seen := weeks.observed.count():
+            inside = weeks.observed.between(weeks.lower, weeks.upper).sum()
+            text += f" Of {seen} later week(s) kept from the fit, {inside} fell inside the interval."
+        found.append(
+            (f"Expect about {count(first.value)} {stream.name} in the week to {day(fit, first.name)}.", text)
+        )
+    return found
+
+
+def _peak(fit: Fit) -> list[_Finding]:
+    observations = fit.method.observations
+    infectious = fit.trajectory.set_index("t")[list(fit.method.model.infectious)].sum(axis=1, skipna=False)
+    if not infectious.between(-1, 1).all():
+        return [
+            ("The model's curves diverge.", "They leave the size of the population, so they show no peak.")
+        ]
+    peak, height = infectious.idxmax(), infectious.max() * people(fit)
+    size = (
+        f"{count(height)} people" if observations.population else f"{number(100 * height)}% of the population"
+    )
+    if peak == infectious.index[-1]:
+        headline = "No peak is in sight."
+    elif peak == 0:
+        headline = "The highest point was at the start of the data."
+    else:
+        headline = (
+            f"The peak {'is projected for' if peak > observations.last_day else 'was on'} {day(fit, peak)}."
+        )
+    return [(headline, f"The model has {size} infectious on {day(fit, peak)}, the most in the period shown.")]
+
+
+def _r0(fit: Fit) -> _Finding:
+    r0 = fit.parameters.loc["R0"]
+    drifts = any(name in fit.trajectory for name in fit.method.model.rate_names)
+    return (
+        f"{'At the rates of the last day fitted, ' if drifts else ''}R0 is {number(r0.estimate)}"
+        f"{_with_interval(r0.lower, r0.upper)}.",
+        "That many would be infected by one person if nobody were immune."
+        + (f" It is {VERDICTS[r0.verdict]}." if r0.verdict in ("prior", "bound", "fixed") else ""),
+    )
+
+
+def _assumptions(fit: Fit) -> list[_Finding]:
+    fixed = fit.parameters.estimate[fit.parameters.verdict == "fixed"].drop("R0", errors="ignore")
+    values = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
+    return [("Some values were assumed.", f"{values}. The intervals take them as exact.")] if values else []

@@ -1,0 +1,109 @@
+"""Estimates, forecasts and errors as tables: of text for people, and of numbers for metrics.csv."""
+
+import pandas as pd
+
+from epikoop.evaluation.accuracy import errors
+from epikoop.inference.estimates import VERDICTS
+from epikoop.inference.fit import Fit
+from epikoop.report.curves import weekly_forecast
+from epikoop.report.wording import count, day, interval, meaning, number
+
+_SPANS = {"window_": "fitted window", "horizon_": "forecast horizon", "": "all days"}
+_ERRORS = {
+    "e_l2": "E_L2",
+    "e_linf": "E_Linf",
+    "peak_time": "peak time, days",
+    "peak_height": "peak height",
+    "rmse_": "RMSE of ",
+    "mae_": "MAE of ",
+    "relative_": "relative error of ",
+    "median_relative_": "median relative error of ",
+}
+
+
+def estimates(fit: Fit) -> pd.DataFrame:
+    truth = fit.background.true_parameters
+    rows = {
+        _parameter(fit, name): {
+            "meaning": meaning(fit.method.model, name),
+            "estimate": number(row.estimate, 4),
+            "95% interval": "" if row.verdict == "fixed" else interval(row.lower, row.upper, 4),
+            **({"truth": number(truth[name], 4) if name in truth else ""} if truth else {}),
+            "verdict": VERDICTS[row.verdict],
+        }
+        for name, row in fit.parameters.iterrows()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def forecasts(fit: Fit) -> pd.DataFrame:
+    columns = {}
+    for stream in fit.method.observations.counts:
+        weeks = weekly_forecast(fit, stream.name).rename(lambda end: day(fit, end))
+        columns[stream.name] = pd.Series(
+            {end: f"{count(w.value)} ({count(w.lower)} to {count(w.upper)})" for end, w in weeks.iterrows()}
+        )
+        if weeks.observed.count():
+            columns[f"{stream.name} reported"] = weeks.observed.dropna().map("{:,.0f}".format)
+    return pd.DataFrame(columns).fillna("")
+
+
+def accuracy(fit: Fit) -> pd.DataFrame:
+    """A row for each error, and a column for each span of days that has any."""
+    found = errors(fit)
+    columns = {
+        span: {
+            label + key.removeprefix(prefix + kind): number(value)
+            for kind, label in _ERRORS.items()
+            for key, value in found.items()
+            if key.startswith(prefix + kind)
+        }
+        for prefix, span in _SPANS.items()
+        if prefix + "e_l2" in found and (prefix or "horizon_e_l2" in found)
+    }
+    return pd.DataFrame(columns).fillna("")
+
+
+def side_by_side(fits: dict[str, Fit]) -> dict[str, pd.DataFrame]:
+    """The sections of one table that has a column for each run."""
+    sections: dict[str, dict[str, dict[str, str]]] = {"Run": {}, "Estimates (95% interval)": {}}
+    for name, fit in fits.items():
+        sections["Run"][name] = {
+            "method": type(fit.method).__name__,
+            "model": fit.method.model.name,
+            "status": fit.status,
+            "errors against": "the truth" if fit.background.true_trajectory else "the data",
+        }
+        sections["Estimates (95% interval)"][name] = {
+            parameter: row.estimate
+            + (f" ({row['95% interval']})" if row["95% interval"] else "")
+            + ("" if row.verdict in (VERDICTS["data"], VERDICTS["unknown"]) else f", {row.verdict}")
+            for parameter, row in estimates(fit).iterrows()
+        }
+        for span, column in accuracy(fit).items():
+            sections.setdefault(f"Errors, {span}", {})[name] = column.to_dict()
+    tables = {
+        title: pd.DataFrame(cells, columns=list(fits), dtype=object).fillna("")
+        for title, cells in sections.items()
+    }
+    return {title: table for title, table in tables.items() if not table.empty}
+
+
+def metrics(fits: dict[str, Fit]) -> pd.DataFrame:
+    """A row for each run, with the errors under the names that results.json gives them."""
+    rows = [
+        {"run": name, "method": type(fit.method).__name__, "status": fit.status}
+        | {
+            f"{column}_{parameter}": row[column]
+            for parameter, row in fit.parameters.iterrows()
+            for column in ("estimate", "lower", "upper")
+        }
+        | errors(fit)
+        for name, fit in fits.items()
+    ]
+    return pd.DataFrame(rows)
+
+
+def _parameter(fit: Fit, name: str) -> str:
+    sources = fit.method.model.rate_names if name == "R0" else [name]
+    return f"{name} at the cut-off" if any(source in fit.trajectory for source in sources) else name

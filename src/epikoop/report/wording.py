@@ -1,0 +1,62 @@
+"""Numbers, days and the parts of a model, in an analyst's words."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from epikoop.dynamics.model import Model
+from epikoop.inference.fit import Fit
+
+_MEANINGS = {
+    "R0": "people infected by one, if nobody is immune",
+    "alpha": "fractional order; 1 is no memory",
+    "reporting": "share of infections that become cases",
+    "population_share": "share of the population that takes part",
+}
+
+
+def number(value: float, digits: int = 3) -> str:
+    if math.isnan(value):
+        return "–"
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e12 else f"{value:.{digits}g}"
+
+
+def count(people: float) -> str:
+    return number(round(people, 0))
+
+
+def interval(lower: float, upper: float, digits: int = 3) -> str:
+    return "" if math.isnan(upper) else f"{number(lower, digits)} to {number(upper, digits)}"
+
+
+def when(fit: Fit, days: Any) -> Any:
+    """Days since the window's start, as dates if the data have them."""
+    first = fit.method.observations.first_date
+    return pd.Timestamp(first) + pd.to_timedelta(days, unit="D") if first else days
+
+
+def day(fit: Fit, days: float) -> str:
+    moment = when(fit, days)
+    return f"{moment.day} {moment:%B %Y}" if isinstance(moment, pd.Timestamp) else f"day {moment:g}"
+
+
+def compartment(model: Model, name: str) -> str:
+    roles = {
+        "Susceptible": model.compartments[:1],
+        "Infectious": model.infectious,
+        "Exposed": model.infected,
+        "Dead": model.dead,
+        "Recovered": ("r",),
+    }
+    role = next((role for role, members in roles.items() if name in members), "Compartment")
+    return f"{role} {name}" if role == "Compartment" else f"{role} ({name})"
+
+
+def meaning(model: Model, parameter: str) -> str:
+    flows = [flow for flow in model.flows if flow.rate == parameter]
+    if not flows:
+        return _MEANINGS[parameter]
+    kind = "transmission" if any(flow.infectors for flow in flows) else "rate"
+    return f"{kind} a day, {', '.join(f'{flow.source} → {flow.target}' for flow in flows)}"
