@@ -15,6 +15,7 @@ from epikoop.errors import InputError
 _WEEK = ["location", "target", "target_end_date"]
 _TASK = [*_WEEK, "horizon"]
 _FORECAST = ["model", *_TASK]
+_WALKS = 200
 
 
 def read_forecasts(path: Path) -> pd.DataFrame:
@@ -89,8 +90,9 @@ def without_anomalies(scores: pd.DataFrame, anomalies: pd.DataFrame) -> pd.DataF
 
 
 def shared_tasks(scores: pd.DataFrame) -> pd.DataFrame:
-    """Keep the tasks that every model forecast, so that none gains by skipping hard ones."""
-    return scores[scores.groupby(_TASK)["model"].transform("nunique") == scores["model"].nunique()]
+    """Keep the tasks that every model of their target forecast, so that none gains by skipping hard ones."""
+    present, entered = (scores.groupby(key)["model"].transform("nunique") for key in (_TASK, "target"))
+    return scores[present == entered]
 
 
 def summarise(scores: pd.DataFrame, reference: str, by: Sequence[str] = ("target",)) -> pd.DataFrame:
@@ -129,13 +131,12 @@ def naive_quantiles(weekly: np.ndarray, levels: Sequence[float], horizons: int) 
     changes = np.diff(weekly)
     changes = changes[np.isfinite(changes)]
     steps = np.concatenate([changes, -changes]) if changes.size else np.zeros(1)
-    # Each sum is thinned to evenly spaced quantiles, which needs no random draws.
-    grid = (np.arange(500) + 0.5) / 500
-    steps, walk, rows = np.quantile(steps, grid), np.zeros(1), []
+    # Each sum is thinned to equally likely values, which needs no random draws.
+    steps, walk, rows = np.quantile(steps, (np.arange(_WALKS) + 0.5) / _WALKS), np.zeros(1), []
     for _ in range(len(weekly) - 1 - known[-1] + horizons):
         sums = np.sort(np.add.outer(walk, steps), axis=None)
-        walk = np.quantile(sums, grid)
-        rows.append(np.quantile(sums, levels))
+        walk = sums.reshape(_WALKS, -1).mean(axis=1)
+        rows.append(np.interp(levels, (np.arange(len(sums)) + 0.5) / len(sums), sums))
     return (weekly[known[-1]] + np.array(rows[-horizons:])).clip(min=0)
 
 

@@ -1,0 +1,157 @@
+"""`epikoop backtest`."""
+
+from argparse import ArgumentParser, Namespace
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epikoop.cli.arguments import add_config, add_executor
+from epikoop.errors import InputError
+from epikoop.runs.config_file import parse_overrides
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epikoop.runs.backtest.scoring import Judge
+    from epikoop.runs.backtest.tasks import Archive
+
+_SCORING = ("first", "last", "every", "compare", "reference", "truth", "anomalies")
+_FAILURES_SHOWN = 10
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config(parser, default="surveillance")
+    add = parser.add_argument
+    add(
+        "--locations",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="by default all in the file",
+    )
+    add("--first", type=date.fromisoformat, metavar="DATE", help="the first date to forecast on")
+    add("--last", type=date.fromisoformat, metavar="DATE", help="by default a week before the data end")
+    add("--every", type=int, metavar="DAYS", help="between dates; by default 7, or the file's as_of dates")
+    add("--latest", action="store_true", help="forecast each location from the last day, and score nothing")
+    add(
+        "--compare",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="hub-format forecasts",
+    )
+    add("--reference", metavar="MODEL", help="what WIS is relative to; by default the naive baseline")
+    add("--truth", type=Path, metavar="FILE", help="weekly totals to score against; by default the data's")
+    add("--anomalies", type=Path, metavar="FILE", help="weeks to leave out of the scores")
+    add("--out", type=Path, help="the folder; by default a new one under lightning_logs/")
+    add("--resume", action="store_true", help="continue the backtest in --out, which is also the default")
+    add("--overwrite", action="store_true", help="replace the backtest in --out")
+    add_executor(parser)
+
+
+def run(arguments: Namespace) -> int:
+    overrides = parse_overrides(arguments.overrides)
+    if arguments.latest and (given := [name for name in _SCORING if getattr(arguments, name)]):
+        raise InputError(f"--{given[0]} cannot go with --latest, which scores nothing. Leave one out.")
+    if arguments.resume and (arguments.overwrite or not arguments.out):
+        raise InputError("--resume needs --out, and cannot go with --overwrite.")
+
+    from epikoop.files import numbered_folder, write_csv
+    from epikoop.runs.backtest import fits
+    from epikoop.runs.backtest.scoring import NAIVE, Judge
+    from epikoop.runs.backtest.tasks import Archive
+    from epikoop.runs.config import Config
+    from epikoop.runs.folder import LOGS
+
+    config = Config.load(arguments.config, overrides)
+    name = config.model.class_path.removeprefix("epikoop.")
+    judge = Judge(name, arguments.compare, arguments.reference or NAIVE, arguments.truth, arguments.anomalies)
+    archive = Archive(config.data, arguments.locations)
+    dates = arguments.first, arguments.last, arguments.every
+    tasks = archive.latest() if arguments.latest else archive.past(*dates, judge.weekday)
+    fits.check(config, tasks)
+    if not arguments.latest:
+        judge.prepare(archive, tasks, int(config.data.horizon // 7))
+    if config.data.population and len(archive.current) > 1:
+        print(
+            "Warning: --data.population is taken for every location. A column of the file can give each its own."
+        )
+
+    folder = arguments.out or numbered_folder(LOGS, "backtest")
+    with fits.opened(folder, config, tasks, arguments.overwrite):
+        left, cut_offs = fits.remaining(folder, tasks), sorted({task.cut_off for task in tasks})
+        print(
+            f"{name} for {len(tasks) // len(cut_offs)} location(s) and {len(cut_offs)} cut-off(s), "
+            f"{cut_offs[0]} to {cut_offs[-1]}: {len(left)} of {len(tasks)} fits to make in {folder}.",
+            flush=True,
+        )
+        fits.make(folder, config, left, arguments.workers, arguments.scheduler)
+        outcomes, forecasts = fits.collect(folder, tasks)
+        write_csv(folder / "fits.csv", outcomes)
+        if len(forecasts):
+            write_csv(folder / "forecast.csv", forecasts)
+            if arguments.latest:
+                _report_latest(archive, outcomes, forecasts, folder)
+            else:
+                _report_scores(judge, forecasts, folder)
+    _show_failures(outcomes, "have no forecast" if arguments.latest else "are scored as the naive baseline")
+    print(f"Results: {folder}")
+    return int(forecasts.empty)
+
+
+def _report_scores(judge: "Judge", forecasts: "pd.DataFrame", folder: Path) -> None:
+    import pandas as pd
+
+    from epikoop.cli.screen import show_table
+    from epikoop.evaluation.scores import summarise
+    from epikoop.files import write_csv
+    from epikoop.report.backtest import draw_backtest
+
+    scored = judge(forecasts)
+    by_horizon = summarise(scored.scores, judge.reference, ["target", "horizon"])
+    overall = summarise(scored.scores, judge.reference).assign(horizon="all")
+    summary = pd.concat([by_horizon, overall]).sort_values(["target", "model"], kind="stable")
+    write_csv(folder / "scores.csv", scored.scores)
+    write_csv(folder / "summary.csv", summary)
+    draw_backtest(scored.forecasts, scored.truth, scored.scores, judge.reference, folder)
+    headings = [
+        "model",
+        "target",
+        "weeks ahead",
+        "forecasts",
+        "relative WIS",
+        "WIS",
+        "absolute error",
+        "in 50%",
+        "in 95%",
+    ]
+    digits = {"relative_wis": 3, "wis": 1, "absolute_error": 1, "coverage_50": 2, "coverage_95": 2}
+    show_table(headings, summary.round(digits).itertuples(index=False))
+    print(f"WIS is relative to {judge.reference}; lower is better.", *scored.remarks, sep="\n")
+
+
+def _report_latest(
+    archive: "Archive", outcomes: "pd.DataFrame", forecasts: "pd.DataFrame", folder: Path
+) -> None:
+    from epikoop.cli.screen import show_table
+    from epikoop.evaluation.scores import normalise
+    from epikoop.report.backtest import draw_forecasts
+    from epikoop.runs.backtest.scoring import truth_of
+
+    draw_forecasts(normalise(forecasts, ""), truth_of(archive, outcomes["reference_date"].iloc[0]), folder)
+    made = outcomes.loc[outcomes["status"] != "failed", ["location", "r_eff", "r_eff_lower", "r_eff_upper"]]
+    show_table(["location", "effective R", "95% from", "to"], made.round(2).itertuples(index=False))
+
+
+def _show_failures(outcomes: "pd.DataFrame", fate: str) -> None:
+    failed = outcomes[outcomes["status"] == "failed"]
+    warned = (outcomes["warnings"] != "").sum() - len(failed)
+    print(f"Of {len(outcomes)} fits, {warned} gave a warning (see fits.csv) and {len(failed)} failed", end="")
+    print(f", which {fate}:" if len(failed) else ".")
+    for row in failed.head(_FAILURES_SHOWN).itertuples():
+        print(f"  {row.location}, {row.reference_date}: {row.warnings}")
+    if len(failed) > _FAILURES_SHOWN:
+        print(f"  and {len(failed) - _FAILURES_SHOWN} more.")

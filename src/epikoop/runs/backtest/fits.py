@@ -1,0 +1,155 @@
+"""Making a backtest's forecasts. Each is saved as it comes, so that a stop loses only those under way."""
+
+import hashlib
+import json
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epikoop.errors import InputError
+from epikoop.files import write_text
+from epikoop.parallel import run_all
+from epikoop.runs.backtest.tasks import Task
+from epikoop.runs.config import Config
+from epikoop.runs.execute import in_memory
+from epikoop.runs.folder import _changes as changes
+from epikoop.runs.folder import claimed
+
+FORMAT = 1
+_FITS = "fits"
+_RESULTS = (
+    "fits.csv",
+    "forecast.csv",
+    "scores.csv",
+    "summary.csv",
+    "scores.png",
+    "locations.png",
+    "forecasts_*.png",
+)
+_MAY_CHANGE = ("trainer.", "data.path", "data.location", "data.end", "data.as_of")
+_R_EFF = ["r_eff", "r_eff_lower", "r_eff_upper"]
+
+
+def check(config: Config, tasks: list[Task]) -> None:
+    """Refuse at once what would fail every fit, such as a missing population."""
+    if config.trainer.devices * config.trainer.num_nodes > 1:
+        raise InputError("trainer.devices: each fit of a backtest has one device. Use --workers instead.")
+    errors = []
+    for task in sorted(tasks, key=lambda task: task.cut_off, reverse=True):
+        try:
+            _up_to(config, task.cut_off).modules(task.reading)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return
+    raise errors[0]
+
+
+@contextmanager
+def opened(folder: Path, config: Config, tasks: list[Task], overwrite: bool) -> Iterator[None]:
+    """Hold `folder` for a backtest: a new one, or one that these settings and data continue."""
+    begun = (folder / _FITS).is_dir() and (folder / "config.yaml").is_file()
+    earlier = [path for pattern in _RESULTS for path in folder.glob(pattern)]
+    if (earlier or (folder / "config.yaml").exists()) and not (begun or overwrite):
+        raise InputError(
+            f"{folder} holds other results. Replace them with --overwrite, or choose another --out."
+        )
+    with claimed(folder, resume=not overwrite, overwrite=overwrite):
+        if begun and overwrite:
+            shutil.rmtree(folder / _FITS)
+        elif begun and (differences := _differences(folder, config, tasks)):
+            raise InputError(
+                f"{folder} holds another backtest: {'; '.join(differences[:5])}. "
+                "Undo that, start afresh with --overwrite, or choose another --out."
+            )
+        for path in earlier:  # they are made anew from the fits
+            path.unlink(missing_ok=True)
+        (folder / _FITS).mkdir(exist_ok=True)
+        write_text(folder / "config.yaml", config.yaml())
+        yield
+
+
+def remaining(folder: Path, tasks: list[Task]) -> list[Task]:
+    """Those without a result, and those that failed: the machine may have been the cause."""
+    return [task for task in tasks if (_saved(folder, task) or {}).get("status", "failed") == "failed"]
+
+
+def make(folder: Path, config: Config, tasks: list[Task], workers: int | None, scheduler: str | None) -> None:
+    for task, outcome in run_all(partial(_fit, config), tasks, workers, scheduler, label="fits"):
+        if isinstance(outcome, Exception):
+            reason = (
+                str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
+            )
+            outcome = _failure(reason)
+        write_text(_path(folder, task), json.dumps({"format": FORMAT, "digest": task.digest, **outcome}))
+
+
+def collect(folder: Path, tasks: list[Task]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each fit, and the forecasts of those that did not fail."""
+    fits, forecasts = [], []
+    for task in tasks:
+        saved = _saved(folder, task) or _failure("The fit was not made.")
+        notes = {name: " ".join(saved[name]) for name in ("warnings", "remarks")}
+        fits.append({"location": task.location, "reference_date": task.cut_off, **saved, **notes})
+        forecasts.append(pd.DataFrame(saved["forecast"]))
+    columns = ["location", "reference_date", "status", "seconds", *_R_EFF, "warnings", "remarks"]
+    return pd.DataFrame(fits, columns=columns), pd.concat(forecasts, ignore_index=True)
+
+
+def _fit(config: Config, task: Task) -> dict[str, Any]:
+    began = time.process_time()
+    fit = in_memory(_up_to(config, task.cut_off), task.reading)
+    if fit.forecast is None:
+        return _failure(fit.warnings[0] if fit.status == "failed" else "There are no counts to forecast.")
+    if not np.isfinite(fit.forecast["value"]).all():
+        return _failure("The forecast is not finite.")
+    at_cut_off = fit.trajectory.iloc[int(fit.method.observations.last_day)]
+    return {
+        "status": fit.status,
+        "seconds": round(time.process_time() - began, 3),
+        **{name: float(at_cut_off[name]) for name in _R_EFF if name in at_cut_off},
+        "warnings": fit.warnings,
+        "remarks": fit.background.remarks,
+        "forecast": fit.forecast.astype({"reference_date": str, "target_end_date": str}).to_dict("list"),
+    }
+
+
+def _failure(reason: str) -> dict[str, Any]:
+    return {"status": "failed", "warnings": [reason], "remarks": [], "forecast": {}}
+
+
+def _up_to(config: Config, cut_off: date) -> Config:
+    return config.model_copy(update={"data": config.data.model_copy(update={"end": cut_off})})
+
+
+def _path(folder: Path, task: Task) -> Path:
+    # A location's name may hold anything, so it is no part of a path.
+    return folder / _FITS / f"{task.cut_off}-{hashlib.sha256(task.location.encode()).hexdigest()[:16]}.json"
+
+
+def _saved(folder: Path, task: Task) -> dict[str, Any] | None:
+    try:
+        saved = json.loads((path := _path(folder, task)).read_text(encoding="utf-8"))
+    except (FileNotFoundError, ValueError):  # a damaged fit is made again
+        return None
+    if saved["format"] > FORMAT:
+        raise InputError(f"{path} is from a later epikoop. Upgrade, or choose another --out.")
+    return saved
+
+
+def _differences(folder: Path, config: Config, tasks: list[Task]) -> list[str]:
+    before = Config.load(folder / "config.yaml").plain()
+    settings = [change for change in changes(before, config.plain()) if not change.startswith(_MAY_CHANGE)]
+    return settings or [
+        f"the data for {task.location} up to {task.cut_off} changed"
+        for task in tasks
+        if (saved := _saved(folder, task)) and saved["status"] != "failed" and saved["digest"] != task.digest
+    ]

@@ -1,0 +1,150 @@
+"""A backtest's forecasts beside the naive baseline and any others, on the same tasks."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from epikoop.data.reading.source import Reading
+from epikoop.errors import InputError, suggest
+from epikoop.evaluation import scores
+from epikoop.inference.forecast import QUANTILES, target_of
+from epikoop.runs.backtest.tasks import Archive, Task
+
+NAIVE = "naive"
+_TASK = ["location", "target", "target_end_date", "horizon"]
+
+
+@dataclass(frozen=True)
+class Scored:
+    forecasts: pd.DataFrame  # ours, with the baseline's in place of those that failed
+    truth: pd.DataFrame
+    scores: pd.DataFrame
+    remarks: list[str]
+
+
+class Judge:
+    """Reads all that scoring needs before any fit is made, so that a bad file costs no time."""
+
+    def __init__(
+        self, name: str, others: Sequence[Path], reference: str, truth: Path | None, anomalies: Path | None
+    ) -> None:
+        self.name, self.reference = name, reference
+        self._truth = scores.read_truth(truth) if truth else None
+        self._anomalies = scores.read_anomalies(anomalies) if anomalies else None
+        self._others = [scores.read_forecasts(path) for path in others]
+        if self._others:  # a hub keeps one model's forecasts in a file for each date
+            self._others = [scores.normalise(pd.concat(self._others), "", "--compare")]
+        models = [model for table in self._others for model in table["model"].unique()]
+        if taken := {name, NAIVE}.intersection(models):
+            raise InputError(
+                f"--compare: the name {taken.pop()!r} is in use here. Rename that model or file."
+            )
+        if reference not in (known := [name, NAIVE, *models]):
+            raise InputError(f"--reference: there is no model {reference!r}. {suggest(reference, known)}")
+
+    @property
+    def weekday(self) -> int | None:
+        """The day on which the given files end their weeks."""
+        given = [table for table in (self._truth, *self._others) if table is not None and len(table)]
+        return int(given[0]["target_end_date"].dt.weekday.mode().iloc[0]) if given else None
+
+    def prepare(self, archive: Archive, tasks: list[Task], weeks: int) -> None:
+        """Find the truth and the baseline, and check that every model has something to be scored on."""
+        self.truth = truth_of(archive, tasks[0].cut_off) if self._truth is None else self._truth
+        baselines = [table for task in tasks for table in _baseline(task, weeks)]
+        if not baselines:
+            raise InputError(
+                "no whole week of counts comes before the dates. Choose later ones; or if each count "
+                "covers the days since the one before, set --data.period since_previous."
+            )
+        self._naive = scores.normalise(pd.concat(baselines), NAIVE)
+        due = self._naive[_TASK].drop_duplicates()
+        if due.merge(self.truth, on=_TASK[:3]).empty:
+            raise InputError(
+                f"the truth has none of the weeks to forecast, such as {_example(due)}. "
+                "Choose earlier dates, or check --truth."
+            )
+        for model, table in (group for others in self._others for group in others.groupby("model")):
+            if due.merge(table, on=_TASK).empty:
+                raise InputError(
+                    f"--compare: {model} has forecasts such as {_example(table)}, but none of the "
+                    f"backtest's, such as {_example(due)}. Match the names, or the dates with --first."
+                )
+
+    def __call__(self, forecasts: pd.DataFrame) -> Scored:
+        ours = scores.normalise(forecasts, self.name)
+        naive = self._naive[self._naive["target"].isin(ours["target"])]
+        ours = pd.concat([ours, naive.assign(model=self.name)]).drop_duplicates([*_TASK, "quantile"])
+        table = scores.score(pd.concat([ours, naive, *self._others]), self.truth)
+        known = table[table["target"].isin(ours["target"])]
+        sound = known if self._anomalies is None else scores.without_anomalies(known, self._anomalies)
+        shared = scores.shared_tasks(sound)
+        counts = [len(ours) // len(QUANTILES)]
+        counts += [(part["model"] == self.name).sum() for part in (known, sound, shared)]
+        reasons = "have no truth yet", "touch an anomaly", "are missing from another model"
+        remarks = [
+            f"{lost:,} of {counts[0]:,} forecasts {reason}, and are scored for no model."
+            for reason, lost in zip(reasons, -np.diff(counts), strict=True)
+            if lost
+        ]
+        return Scored(ours, self.truth, shared, remarks)
+
+
+def weekly_totals(reading: Reading, last_day: date) -> dict[str, pd.Series]:
+    """Each target's totals in weeks aligned with `last_day`; NaN where a day is missing.
+
+    A count that covers days of two weeks is shared between them.
+    """
+    totals, origin = {}, pd.Timestamp(last_day)
+    for stream, rows in reading.table[reading.table.kind == "flow"].groupby("stream"):
+        start, end = ((rows[edge] - origin).dt.days.to_numpy() for edge in ("start", "end"))
+        lengths = end - start + 1
+        days = np.repeat(end + 1 - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+        weeks = -(-days // 7)
+        sums = np.bincount(weeks - weeks.min(), np.repeat(rows.value.to_numpy() / lengths, lengths))
+        whole = np.bincount(weeks - weeks.min()) == 7
+        ends = origin + pd.to_timedelta(7 * (weeks.min() + np.arange(len(sums))), unit="D")
+        totals[target_of(str(stream))] = pd.Series(np.where(whole, sums.round(6), np.nan), ends.as_unit("s"))
+    return totals
+
+
+def truth_of(archive: Archive, week_end: date) -> pd.DataFrame:
+    """The weekly totals as they stand now."""
+    rows = [
+        (location, target, *week)
+        for location, reading in archive.current.items()
+        for target, totals in weekly_totals(reading, week_end).items()
+        for week in totals.dropna().items()
+    ]
+    return pd.DataFrame(rows, columns=[*_TASK[:3], "value"]).astype(
+        {"target_end_date": "datetime64[s]", "value": float}
+    )
+
+
+def _baseline(task: Task, weeks: int) -> list[pd.DataFrame]:
+    horizons, cut_off, tables = np.arange(1, weeks + 1).repeat(len(QUANTILES)), pd.Timestamp(task.cut_off), []
+    try:
+        totals = weekly_totals(task.reading, task.cut_off)
+    except InputError:
+        return []
+    for target, weekly in totals.items():
+        with suppress(InputError):  # no whole week yet
+            weekly = weekly.reindex(pd.date_range(weekly.index[0], cut_off, freq="7D"))
+            columns = {
+                "target_end_date": cut_off + pd.to_timedelta(7 * horizons, unit="D"),
+                "horizon": horizons,
+                "quantile": np.tile(QUANTILES, weeks),
+                "value": scores.naive_quantiles(weekly.to_numpy(), QUANTILES.tolist(), weeks).flatten(),
+            }
+            tables.append(pd.DataFrame({"location": task.location, "target": target, **columns}))
+    return tables
+
+
+def _example(table: pd.DataFrame) -> str:
+    location, target, week, horizon = table[_TASK].iloc[0]
+    return f"({location}, {target}, week ending {week.date()}, horizon {horizon})"
