@@ -58,7 +58,7 @@ def _check_free(folder: Path, overwrite: bool) -> None:
         raise InputError(f"--out: {folder} holds a run, whose report would be lost. Choose another folder.")
     if not overwrite and (taken := [name for name in _WRITTEN if (folder / name).exists()]):
         raise InputError(
-            f"--out: {folder} already holds {taken[0]}. Replace it with --overwrite, or choose another folder."
+            f"--out: {folder} already holds {taken[0]}. Replace it with --overwrite, or choose another --out."
         )
 
 

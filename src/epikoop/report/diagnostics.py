@@ -36,7 +36,7 @@ def _histories(runs: _Runs, prefix: str) -> tuple[list[str], list[tuple[pd.DataF
     placed = []
     for history, fit, look in trained:
         steps = history.step.diff().fillna(history.step).groupby(history.stage)
-        place = history.stage.map(stages.index) + steps.cumsum() / steps.transform("sum")
+        place = history.stage.map(stages.index) + steps.cumsum() / steps.transform("sum").clip(lower=1)
         columns = history.filter(regex=f"^{prefix}").rename(columns=lambda name: name.removeprefix(prefix))
         placed.append((columns.set_axis(place), fit, look))
     return stages, placed

@@ -23,16 +23,19 @@ def diagram(model: Model, observed: Collection[str]) -> str:
     shapes, lanes = [], _lanes(arrows)
     for (source, target), (rate, counted) in arrows.items():
         (start, start_half), (end, end_half), lane = boxes[source], boxes[target], lanes[source, target]
-        # The further out its lane, the nearer the middle of a box an arrow leaves it: nested ones never cross.
+        # An arrow in an outer lane leaves nearer the middle of its box, so that nested ones never cross.
         reach = (1 if target > source else -1) / (abs(lane) + 1)
         start, end, y = start + reach * start_half, end - reach * end_half, -lane * _LANE
         edge = -_HALF if lane > 0 else _HALF
         y += edge / 2 if lane else 0
         path = f"M{start:.0f} {edge}V{y:.0f}H{end:.0f}V{edge}" if lane else f"M{start:.0f} 0H{end:.0f}"
+        # Labels stand over the first gap, which was sized for them and which no other arrow rises through.
+        gap = min(source, target)
+        middle = (sum(boxes[gap]) + boxes[gap + 1][0] - boxes[gap + 1][1]) / 2
         shapes += [
             f'<path d="{path}" fill="none" stroke="{style.GREY}" stroke-width="1.5" marker-end="url(#tip)"/>',
-            _text((start + end) / 2, y - 6, rate),
-            _text((start + end) / 2, y + 14, counted, f'fill="{style.BLUE}" font-size="12"'),
+            _text(middle, y - 6, rate),
+            _text(middle, y + 14, counted, f'fill="{style.BLUE}" font-size="12"'),
         ]
     for name, (centre, half) in zip(model.compartments, boxes, strict=True):
         fill, ink = (style.BLUE, "white") if name in observed else ("white", style.INK)
@@ -64,7 +67,7 @@ def _arrows(model: Model, observed: Collection[str]) -> dict[tuple[int, int], tu
 
 
 def _lanes(pairs: Collection[tuple[int, int]]) -> dict[tuple[int, int], int]:
-    """0 between neighbours; otherwise the nearest free lane, above (positive) or below. Short ones choose first."""
+    """0 between neighbours, or else the nearest free lane above (positive) or below, shortest first."""
     lanes, taken = {}, defaultdict[int, set[int]](set)
     for source, target in sorted(pairs, key=lambda pair: abs(pair[1] - pair[0])):
         gaps, side = set(range(*sorted((source, target)))), 1 if target > source else -1

@@ -13,7 +13,7 @@ from epikoop.report import diagnostics, style
 from epikoop.report.curves import Curve, curves
 from epikoop.report.wording import when
 
-_HEADROOM = 3.0  # a band may reach this far above the curves and the data before the frame cuts it
+_HEADROOM = 2.0  # a band may reach this far above the curves and the data before the frame cuts it
 _FAR = 1e30  # outside every frame, yet no overflow to the renderer
 _DATA: dict[str, Any] = {"label": "data", "marker": "o", "markersize": 4.5, "color": style.INK}
 _CROWD = _DATA | {"markersize": 3, "color": "#AAAAAA", "markeredgewidth": 0.5}

@@ -80,7 +80,7 @@ def _peak(fit: Fit) -> list[_Finding]:
     if peak == infectious.index[-1]:
         headline = "No peak is in sight."
     elif peak == 0:
-        headline = "The highest point was at the start of the data."
+        headline = "The highest point was at the start of the period shown."
     else:
         headline = (
             f"The peak {'is projected for' if peak > observations.last_day else 'was on'} {day(fit, peak)}."

@@ -7,17 +7,21 @@ from epikoop.data.observations import Observations
 from epikoop.inference.scenario import SIDES, Comparison
 from epikoop.report import style
 
+_DAYS_BEFORE = 28  # shown ahead of the first change
+
 
 def draw_scenario(comparison: Comparison, observations: Observations, changes: str, path: Path) -> None:
     unit = "people" if observations.population else "share of the population"
     figure, (axes,) = style.new_figure([f"Infectious ({unit}), with 95% bands"], height=3.4)
+    since = min(comparison.first_day, observations.last_day) - _DAYS_BEFORE
+    shown = comparison.trajectories[comparison.trajectories.t >= since]
     for number, (side, label) in enumerate(zip(SIDES, ("no change", shorten(changes, 80)), strict=True)):
-        table = comparison.trajectories[comparison.trajectories.side == side]
+        table = shown[shown.side == side].set_index("t", drop=False)
         days, look = table.get("date", table.t), style.line(number)
         axes.plot(days, table.infectious, label=style.plain(label), **look)
         band = table.infectious_lower, table.infectious_upper
         axes.fill_between(days, *band, color=look["color"], alpha=0.18, linewidth=0)
-    axes.axvline(days.iloc[int(observations.last_day)], color=style.GREY, linestyle=":", label="cut-off")
+    axes.axvline(days.loc[int(observations.last_day)], color=style.GREY, linestyle=":", label="cut-off")
     axes.set_ylim(bottom=0)
     if observations.first_date:
         style.date_axis(axes)

@@ -25,11 +25,11 @@ def estimates(fit: Fit) -> pd.DataFrame:
     truth = fit.background.true_parameters
     rows = {
         _parameter(fit, name): {
-            "meaning": meaning(fit.method.model, name),
             "estimate": number(row.estimate, 4),
             "95% interval": "" if row.verdict == "fixed" else interval(row.lower, row.upper, 4),
             **({"truth": number(truth[name], 4) if name in truth else ""} if truth else {}),
             "verdict": VERDICTS[row.verdict],
+            "meaning": meaning(fit.method.model, name),
         }
         for name, row in fit.parameters.iterrows()
     }

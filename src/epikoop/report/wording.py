@@ -43,11 +43,13 @@ def day(fit: Fit, days: float) -> str:
 
 
 def compartment(model: Model, name: str) -> str:
+    onward = {flow.target for flow in model.flows if flow.source == name}
     roles = {
         "Susceptible": model.compartments[:1],
         "Infectious": model.infectious,
         "Exposed": model.infected,
         "Dead": model.dead,
+        "Dying": (name,) if onward and onward <= set(model.dead) else (),
         "Recovered": ("r",),
     }
     role = next((role for role, members in roles.items() if name in members), "Compartment")
