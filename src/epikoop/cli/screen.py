@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from epikoop.inference.estimates import VERDICTS
+from epikoop.inference.estimates import VERDICTS, label
 
 if TYPE_CHECKING:
     from epikoop.inference.fit import Fit
@@ -28,17 +28,8 @@ def _shown(cell: object) -> str:
 
 
 def show_estimates(fit: "Fit") -> None:
-    drifting = {curve.name for curve in fit.method.learned if curve.drift}
-    if drifting & set(fit.method.model.rate_names):
-        drifting.add("R0")
     rows = [
-        (
-            f"{name} at the cut-off" if name in drifting else name,
-            row.estimate,
-            row.lower,
-            row.upper,
-            VERDICTS[row.verdict],
-        )
+        (label(fit.method, name), row.estimate, row.lower, row.upper, VERDICTS[row.verdict])
         for name, row in fit.parameters.iterrows()
     ]
     if rows:

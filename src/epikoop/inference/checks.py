@@ -41,10 +41,12 @@ def doubts(method: Method) -> list[str]:
         if _systematic(rows.numpy(), 0 if stream.is_count else _NEGLIGIBLE / method.likelihood.relative_noise)
     ]
     if unfitted:
+        relative = method.observations.levels and method.options.noise.levels == "lognormal"
         found.append(
             f"The model does not fit {', '.join(unfitted)}: the residuals are too large or too orderly to be "
             "noise, so do not trust the estimates or intervals. Let a rate drift, widen its bounds, "
             "or change the model."
+            + (" If the noise is additive, set --model.noise.levels gaussian." if relative else "")
         )
     return found
 

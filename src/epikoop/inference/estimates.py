@@ -26,6 +26,12 @@ VERDICTS = {
 _COLUMNS = ["estimate", "lower", "upper", "identified", "verdict"]
 
 
+def label(method: Method, name: str) -> str:
+    """A parameter's name, and for one that drifts the day to which its estimate refers."""
+    sources = method.model.rate_names if name == "R0" else [name]
+    return f"{name} at the cut-off" if any(method.curve[source].drift for source in sources) else name
+
+
 @torch.no_grad()
 def daily_values(method: Method) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The states and every parameter on each day of the window and the horizon."""
@@ -142,9 +148,8 @@ def _interval(
     value: np.ndarray, log_sd: np.ndarray, log_bounds: tuple[float, float] = (-np.inf, 50.0)
 ) -> tuple[np.ndarray, np.ndarray]:
     centre = np.log(value + 1e-300)
-    return np.exp((centre - Z95 * log_sd).clip(*log_bounds)), np.exp(
-        (centre + Z95 * log_sd).clip(*log_bounds)
-    )
+    lower, upper = (np.exp((centre + side * Z95 * log_sd).clip(*log_bounds)) for side in (-1, 1))
+    return lower, upper
 
 
 def _within(log_sd: float, factor: float) -> bool:

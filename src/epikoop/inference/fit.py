@@ -33,9 +33,7 @@ class Fit:
     warnings: list[str]
     parameters: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `estimates.parameters`
     trajectory: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `estimates.trajectory`
-    fitted: pd.DataFrame = field(
-        default_factory=pd.DataFrame
-    )  # stream, start, end, observed, fitted, held_out
+    fitted: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `_fitted`
     forecast: pd.DataFrame | None = None
     trade_offs: list[tuple[str, str, float]] = field(default_factory=list)
     posterior: Posterior | None = None

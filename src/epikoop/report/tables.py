@@ -3,7 +3,7 @@
 import pandas as pd
 
 from epikoop.evaluation.accuracy import errors
-from epikoop.inference.estimates import VERDICTS
+from epikoop.inference.estimates import VERDICTS, label
 from epikoop.inference.fit import Fit
 from epikoop.report.curves import weekly_forecast
 from epikoop.report.wording import count, day, interval, meaning, number
@@ -24,7 +24,7 @@ _ERRORS = {
 def estimates(fit: Fit) -> pd.DataFrame:
     truth = fit.background.true_parameters
     rows = {
-        _parameter(fit, name): {
+        label(fit.method, name): {
             "estimate": number(row.estimate, 4),
             "95% interval": "" if row.verdict == "fixed" else interval(row.lower, row.upper, 4),
             **({"truth": number(truth[name], 4) if name in truth else ""} if truth else {}),
@@ -53,8 +53,8 @@ def accuracy(fit: Fit) -> pd.DataFrame:
     found = errors(fit)
     columns = {
         span: {
-            label + key.removeprefix(prefix + kind): number(value)
-            for kind, label in _ERRORS.items()
+            words + key.removeprefix(prefix + kind): number(value)
+            for kind, words in _ERRORS.items()
             for key, value in found.items()
             if key.startswith(prefix + kind)
         }
@@ -102,8 +102,3 @@ def metrics(fits: dict[str, Fit]) -> pd.DataFrame:
         for name, fit in fits.items()
     ]
     return pd.DataFrame(rows)
-
-
-def _parameter(fit: Fit, name: str) -> str:
-    sources = fit.method.model.rate_names if name == "R0" else [name]
-    return f"{name} at the cut-off" if any(source in fit.trajectory for source in sources) else name
