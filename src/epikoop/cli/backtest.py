@@ -77,7 +77,7 @@ def run(arguments: Namespace) -> int:
         judge.prepare(archive, tasks, int(config.data.horizon // 7))
     if config.data.population and len(archive.current) > 1:
         print(
-            "Warning: --data.population is taken for every location. A column of the file can give each its own."
+            "Warning: --data.population serves for every location. A population column would tell them apart."
         )
 
     folder = arguments.out or numbered_folder(LOGS, "backtest")

@@ -6,7 +6,7 @@ import pandas as pd
 from epikoop.data.observations import Stream
 from epikoop.errors import InputError
 
-_GAP_ABOVE = 20  # a zero between counts that average more than this is a gap in reporting
+_GAP_ABOVE = 10  # for each zero in a row; among counts that average more, the zeros are a gap in reporting
 _LATE_ABOVE = 100
 _DAYS_TO_RECOVER = 14
 
@@ -20,7 +20,9 @@ def count_stream(name: str, rows: pd.DataFrame, edge: float, bin_days: int) -> t
 
     Whole weeks cancel weekday patterns and most batch reports.
     """
-    rows, remarks = _without_late_days(name, rows, edge)
+    rows, remarks = _joined_to_rare_reports(name, rows)
+    rows, notes = _without_late_days(name, rows, edge)
+    remarks += notes
     rows = rows.assign(revised=rows.value < 0)
     bins = rows.groupby(np.ceil((rows.end - edge) / bin_days - 1e-9)).agg(
         start=("start", "min"),
@@ -59,14 +61,29 @@ def count_stream(name: str, rows: pd.DataFrame, edge: float, bin_days: int) -> t
     return Stream(name=name, is_count=True, **columns), remarks
 
 
+def _joined_to_rare_reports(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Daily rows of zeros with a batch less than once a week: each batch covers the days since the last."""
+    reports = rows[rows.value != 0]
+    spacing = reports.end.diff().median()
+    daily = (rows.end - rows.start == 1).all()
+    if not (daily and len(reports) > 3 and spacing > 7 and reports.value.median() >= _GAP_ABOVE):
+        return rows, []
+    remark = (
+        f"{name}: reports come about every {spacing:g} days, so each covers the days since the one before."
+    )
+    return reports.assign(start=reports.end.shift())[1:], [remark]
+
+
 def _without_late_days(name: str, rows: pd.DataFrame, edge: float) -> tuple[pd.DataFrame, list[str]]:
     """Add the days' worth of counts `known` from each row: less than its length if its report is late.
 
     Zeros just before the cut-off are late if those weekdays had many counts a week earlier.
     """
     rows = rows.assign(known=rows.end - rows.start)
-    last, before = rows.iloc[-7:], rows.iloc[-14:-7]
-    if len(before) < 7 or before.start.iloc[0] != edge - 14 or (rows.known.iloc[-14:] != 1).any():
+    edge -= 7 * ((edge - rows.end[rows.value != 0].max()) // 7)  # wholly silent weeks are for `_gaps`
+    recent = rows[(rows.start >= edge - 14) & (rows.end <= edge)]
+    before, last = recent.iloc[:7], recent.iloc[7:]
+    if len(recent) != 14 or (recent.known != 1).any():
         return rows, []
     silent = (last.value == 0).to_numpy()[::-1].cumprod()[::-1].astype(bool)
     usual = before.value.clip(lower=0).to_numpy()
@@ -74,13 +91,14 @@ def _without_late_days(name: str, rows: pd.DataFrame, edge: float) -> tuple[pd.D
         return rows, []
     rows.loc[last.index[silent], "known"] = 0.0
     rows.loc[last.index[~silent], "known"] = 7 * usual[~silent].sum() / usual.sum() / max((~silent).sum(), 1)
-    return rows, [f"{name}: the zeros of the last {silent.sum()} day(s) were treated as not yet reported."]
+    return rows, [f"{name}: {silent.sum()} day(s) of zeros after the last report were treated as late."]
 
 
 def _gaps(totals: pd.Series) -> pd.Series:
     reported = totals.where(totals > 0)
     before, after = reported.ffill(), reported.bfill()
-    return (totals == 0) & (np.sqrt(before * after.fillna(before)) > _GAP_ABOVE)
+    zeros = (totals == 0).groupby((totals != 0).cumsum()).transform("sum")
+    return (totals == 0) & (np.sqrt(before * after.fillna(before)) > _GAP_ABOVE * zeros)
 
 
 def as_compartments(rows: pd.DataFrame, source: str) -> tuple[pd.DataFrame, list[str]]:

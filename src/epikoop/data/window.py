@@ -66,7 +66,8 @@ def from_simulation(
         source="simulation",
         digest=hashlib.sha256(observations.model_dump_json().encode()).hexdigest(),
         remarks=[
-            f"The data are simulated from {simulation.dynamics.name}, with {simulation.noise:.0%} noise."
+            f"The data are simulated from the {simulation.dynamics.name} model, "
+            f"with {simulation.noise:.0%} noise."
         ],
         true_parameters={**simulation.rates, "alpha": simulation.alpha},
         true_trajectory=dict(zip(simulation.dynamics.compartments, truth.T.tolist(), strict=True)),
@@ -86,14 +87,17 @@ def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, 
     population = options.population or reading.population
     rows = _against_population(rows, day <= last_day, population, source)
 
-    fitted, notes = _streams(rows[day <= last_day], last_day, options.bin_days)
+    fitted, notes = _streams(rows[day <= last_day], last_day, bin_days := options.bin_days)
+    if _points(fitted) < MIN_POINTS:
+        fitted, notes = _streams(rows[day <= last_day], last_day, bin_days := 1)
+        notes.append(f"The counts are too few to sum over {options.bin_days} days, and are fitted singly.")
     later = rows[(day > last_day) & (day <= last_day + options.horizon)]
     place = {"population": population, "first_date": first_date, "location": reading.location}
     return _observations(fitted, last_day, options, source, **place), Background(
         source=source,
         digest=reading.digest,
         remarks=remarks + notes,
-        held_out=_streams(later, last_day, options.bin_days)[0],
+        held_out=_streams(later, last_day, bin_days)[0],
     )
 
 
@@ -115,9 +119,10 @@ def _in_days(reading: Reading, options: DataOptions) -> tuple[pd.DataFrame, floa
 
     earliest, latest = rows.start.min(), rows.end.max()
     end = limit("end", latest)
-    start = limit(
-        "start", max(earliest, end - (options.window - 1) * one_day) if options.window else earliest
-    )
+    # Where reports are rare, the window reaches back for enough of them.
+    enough = rows.start[(rows.end <= end) & (rows.kind != "opening")].drop_duplicates().nlargest(MIN_POINTS)
+    usual = min([end - (options.window - 1) * one_day, *enough]) if options.window else earliest
+    start = limit("start", max(earliest, usual))
     if not (start < end and start < latest and earliest < end <= latest + 28 * one_day):
         raise InputError(
             f"{reading.source} runs from {shown(earliest)} to {shown(latest)}, but the window is "
@@ -132,7 +137,12 @@ def _in_days(reading: Reading, options: DataOptions) -> tuple[pd.DataFrame, floa
 def _chosen_streams(rows: pd.DataFrame, options: DataOptions, source: str) -> pd.DataFrame:
     if options.streams is None:
         # Reported recoveries are bookkeeping more than observation, and r_eff is a result of ours.
-        return rows[~rows.stream.str.fullmatch("recovered|r_eff(_lower|_upper)?")]
+        unwanted = rows.stream.str.fullmatch("recovered|r_eff(_lower|_upper)?")
+        if unwanted.all():
+            raise InputError(
+                f"{source} holds only {rows.stream.iloc[0]}. Give cases or deaths with --data.path."
+            )
+        return rows[~unwanted]
     for name in options.streams:
         if name not in set(rows.stream):
             raise InputError(f"data.streams: {source} has no {name!r}. {suggest(name, rows.stream)}")
@@ -151,11 +161,11 @@ def _against_population(
         if in_people or not is_level.all():
             raise InputError(f"{source} holds counts but no population. Give it with --data.population.")
         return rows
-    for (name, kind), values in rows[fitted].groupby(["stream", "kind"]).value:
-        if (people := values.max() if kind == "level" else values.sum()) > population:
+    for name, values in rows[fitted].groupby("stream").value:
+        if (people := values.max()) > population:
             raise InputError(
                 f"{source}: {name} reaches {people:,.0f}, above the population of {population:,.0f}. "
-                "Correct --data.population, or shorten the window."
+                "Correct --data.population."
             )
     return rows.assign(value=rows.value.mask(is_level, rows.value / population)) if in_people else rows
 
@@ -174,14 +184,18 @@ def _streams(rows: pd.DataFrame, last_day: float, bin_days: int) -> tuple[list[S
     return sorted(streams, key=lambda stream: stream.is_count), remarks
 
 
+def _points(streams: list[Stream]) -> int:
+    return max((len(stream.values) for stream in streams), default=0)
+
+
 def _observations(
     streams: list[Stream], last_day: float, options: DataOptions, source: str, **place: Any
 ) -> Observations:
-    points = max((len(stream.values) for stream in streams), default=0)
+    points = _points(streams)
     if points < MIN_POINTS:
         raise InputError(
             f"{source}: too few points to fit ({points}; at least {MIN_POINTS} are needed). "
-            "Widen the window with --data.start and --data.end, or for daily counts set --data.bin_days 1."
+            "Widen the window with --data.start and --data.end."
         )
     span = last_day + options.horizon
     step = options.collocation_step or 1 / math.ceil(64 / span)

@@ -6,12 +6,13 @@ import torch
 from scipy.special import stdtrit
 
 from epikoop.inference.laplace import Posterior, sd
-from epikoop.methods.likelihood import shifted_counts
+from epikoop.methods.likelihood import count_gap, shifted_counts
 from epikoop.methods.method import Method
 from epikoop.methods.sampler import Sampler
 
 QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 _TAILS = 4  # Student's degrees of freedom: with normal tails, 95% intervals cover under 90% of real weeks
+_SURPRISING = 6  # standard deviations
 
 
 def target_of(stream: str) -> str:
@@ -20,7 +21,7 @@ def target_of(stream: str) -> str:
 
 @torch.no_grad()
 def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None:
-    """Needs dated counts and a week of horizon. Without a posterior, only the counts' own noise spreads it."""
+    """Needs dated counts and a week of horizon. Without a posterior, only the noise spreads it."""
     observations = method.observations
     streams = [stream for stream in observations.forecast_weeks() if stream.values]
     if not streams or observations.first_date is None:
@@ -33,10 +34,15 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
     dispersion = torch.tensor(weeks.stream.map(method.likelihood.dispersions).to_numpy())
     spread = torch.ones_like(mean)
     if posterior:
-        # The mean's uncertainty joins the noise on the scale where the noise has sd 1.
-        slope = ((mean + 1 / 8) / (1 + dispersion**2 * (mean + 1 / 8))).sqrt()
-        noise = torch.tensor(weeks.stream.map(posterior.noise).to_numpy())
-        spread = noise.hypot(slope * torch.tensor(sd(posterior.forecast)))
+        # The mean's uncertainty is relative, as the dispersion is, so the two add up.
+        spread = torch.tensor(weeks.stream.map(posterior.noise).to_numpy())
+        dispersion = dispersion.hypot(torch.tensor(sd(posterior.forecast)) / spread)
+    # The fit may have taken the last total for an outlier. It may as well be the start of something.
+    latest = _latest(method)
+    fitted, observed = (
+        torch.tensor(latest.loc[weeks.stream, name].to_numpy()) for name in ("fitted", "observed")
+    )
+    spread = spread.hypot(count_gap(fitted, dispersion, observed) / 2)
     gaps = spread[:, None] * torch.tensor(stdtrit(_TAILS, QUANTILES))
     values = shifted_counts(mean[:, None], dispersion[:, None], gaps).clamp(max=observations.population)
 
@@ -54,3 +60,28 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
             "value": values.flatten().numpy(),
         }
     )
+
+
+@torch.no_grad()
+def surprises(method: Method) -> list[str]:
+    """A warning for each stream whose last total the fit does not follow."""
+    found = []
+    for name, (fitted, observed) in _latest(method).iterrows():
+        dispersion = method.likelihood.dispersions[name]
+        if abs(count_gap(*torch.tensor([fitted, dispersion, observed]))) > _SURPRISING:
+            found.append(
+                f"The last total of {name} is {observed:,.0f}, but the fit has {fitted:,.0f}: it was taken "
+                "for an outlier. If it is real, the forecast is too "
+                f"{'low' if observed > fitted else 'high'}; let the rates drift faster."
+            )
+    return found
+
+
+def _latest(method: Method) -> pd.DataFrame:
+    """The last total of each stream of counts, as fitted and as observed."""
+    streams = method.observations.streams
+    expected = method.expected(method.sampler).clamp(min=0).split([len(s.values) for s in streams])
+    rows = {
+        s.name: (float(e[-1]), s.values[-1]) for s, e in zip(streams, expected, strict=True) if s.is_count
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["fitted", "observed"])

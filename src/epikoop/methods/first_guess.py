@@ -7,6 +7,7 @@ import numpy as np
 from epikoop.data.observations import Observations
 from epikoop.dynamics import nsfd
 from epikoop.dynamics.model import Model
+from epikoop.errors import InputError
 from epikoop.methods.rates import Curve
 
 _EARLIER_GROWTH = 0.1  # a day; counts are taken to have grown like this before the window
@@ -54,6 +55,7 @@ def first_guess(
             times, _following_levels(model, rates, times, seen), np.tile(rates, (len(times), 1))
         )
 
+    _check_totals(model, observations)
     people = (observations.population or 1) * guesses["population_share"]
     daily = {
         stream.name: np.exp(np.interp(times, stream.middle, np.log(np.add(stream.values, 0.5) / stream.days)))
@@ -63,6 +65,22 @@ def first_guess(
     learned = np.array([curves[name].learned for name in model.rate_names])
     states, rates = _following_counts(model, _matching_ratios(model, rates, learned, daily), times, daily)
     return FirstGuess(times, np.where(np.isnan(seen), states, seen), rates)
+
+
+def _check_totals(model: Model, observations: Observations) -> None:
+    """Unless immunity wanes, nobody is counted twice."""
+    for stream in observations.counts:
+        total, population = sum(stream.values), observations.population or 1
+        if total > population and (stream.name == "deaths" or not _wanes(model)):
+            raise InputError(
+                f"{stream.name} add up to {total:,.0f} in the window, above the population of "
+                f"{population:,.0f}. Correct --data.population, shorten the window, "
+                "or let immunity wane with a flow back to the susceptible."
+            )
+
+
+def _wanes(model: Model) -> bool:
+    return any(flow.target == model.compartments[0] for flow in model.flows)
 
 
 def _following_levels(model: Model, rates: np.ndarray, times: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -123,12 +141,14 @@ def _following_counts(
     """The states under the infections that the first stream implies, and the rates that would cause those."""
     eq, course, name = model.equations, _Course.of(model, rates), next(iter(daily))
     infections = daily[name] / course.counted[name]
-    infections *= min(1, 0.9 / (np.trapezoid(infections, times) + infections[0] / _EARLIER_GROWTH))
     states = [infections[0] * course.after_growth(_EARLIER_GROWTH).clip(min=1e-3)]
-    states[0][0] = 1 - states[0][1:].sum()
     for new, step in zip(infections[1:], np.diff(times), strict=True):
         implicit = np.eye(len(course.entry)) - step * course.moves
         states.append(np.linalg.solve(implicit, states[-1] + step * new * course.entry).clip(min=1e-15))
-    at_guess = eq.flows(np.array(states), rates) @ (1 - eq.spontaneous) + 1e-30
+    # The susceptible are those who are nowhere else, and a tenth must be left.
+    scale = min(1, 0.9 / np.sum(states, axis=1, where=np.arange(len(course.entry)) > 0).max())
+    fractions, infections = scale * np.array(states), scale * infections
+    fractions[:, 0] = 1 - fractions[:, 1:].sum(axis=1)
+    at_guess = eq.flows(fractions, rates) @ (1 - eq.spontaneous) + 1e-30
     transmits = eq.rate_of @ (1 - eq.spontaneous) > 0
-    return np.array(states), rates * np.where(transmits, (infections / at_guess)[:, None], 1)
+    return fractions, rates * np.where(transmits, (infections / at_guess)[:, None], 1)

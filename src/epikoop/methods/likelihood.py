@@ -12,6 +12,8 @@ from epikoop.options import Options
 
 LEAST_NOISE = 1e-3  # relative; exact data are weighed as if they had this much
 _USUAL_NOISE = 0.05
+_MOST_DISPERSION = 0.5
+_SIZEABLE = 50
 
 
 class NoiseOptions(Options):
@@ -61,8 +63,7 @@ class Likelihood(nn.Module):
         if n:
             parts.append(self._level_scale(expected[:n]) - self._level_scale(self.observed[:n]))
         if self.dispersions:
-            mean, count = expected[n:] + 1 / 8, self.observed[n:] + 3 / 8
-            gap = _count_scale(mean, self.dispersion) - _count_scale(count, self.dispersion)
+            gap = -count_gap(expected[n:], self.dispersion, self.observed[n:])
             parts.append(self.options.outliers * (gap / self.options.outliers).asinh())
         return torch.cat(parts)
 
@@ -80,6 +81,11 @@ class Likelihood(nn.Module):
         return ((levels + self.floors).log() if lognormal else levels) / self.level_noise
 
 
+def count_gap(mean: Tensor, dispersion: Tensor, counts: Tensor) -> Tensor:
+    """How many standard deviations `counts` lie above `mean`."""
+    return _count_scale(counts + 3 / 8, dispersion) - _count_scale(mean + 1 / 8, dispersion)
+
+
 def shifted_counts(mean: Tensor, dispersion: Tensor, gap: Tensor) -> Tensor:
     """The counts that lie `gap` standard deviations above `mean`."""
     scaled = (_count_scale(mean + 1 / 8, dispersion) + gap).relu()
@@ -92,12 +98,18 @@ def _count_scale(counts: Tensor, dispersion: Tensor) -> Tensor:
 
 def _dispersion(stream: Stream) -> float:
     counts = np.array(stream.values) + 0.5
-    roughness = _roughness([(stream.middle, np.log(counts / stream.days))])
+    # The first few cases of an outbreak are erratic in a way that its thousands are not.
+    sizeable = counts >= np.sort(counts)[-2:][0] / _SIZEABLE
+    counts, times, logs = counts[sizeable], stream.middle[sizeable], np.log(counts / stream.days)[sizeable]
+    roughness = _roughness([(times, logs)])
+    if 6 <= len(counts) <= 20:  # one backlog spoils four differences, which in so few would move the median
+        without = min(_roughness([(np.delete(times, k), np.delete(logs, k))]) for k in range(len(counts)))
+        roughness = min(roughness, 3 * without)
     # A few weeks say little: chance must not pass for dispersion, and the usual value counts as two points.
     evidence = max(len(counts) - 3, 1) / 2
     beyond_poisson = max(roughness**2 - np.median(1 / counts) * (1 + 3 / evidence**0.5), 0)
     variance = (evidence * beyond_poisson + 2 * _USUAL_NOISE**2) / (evidence + 2)
-    return float(np.sqrt(max(variance, _USUAL_NOISE**2 / 2)))
+    return float(np.sqrt(np.clip(variance, _USUAL_NOISE**2 / 2, _MOST_DISPERSION**2)))
 
 
 def _roughness(series: list[tuple[np.ndarray, np.ndarray]]) -> float:

@@ -73,6 +73,11 @@ class Source:
             dict.fromkeys(n for table in self._tables for n in table.names(table.main_place))
         )
 
+    @cached_property
+    def vintages(self) -> list[date]:
+        """The days on which the data were published, if a column says so."""
+        return sorted({day for table in self._tables for day in table.vintages()})
+
     def select(self, location: str | None = None, as_of: date | None = None) -> Reading:
         location = self._options.location if location is None else location
         as_of = as_of or self._options.as_of

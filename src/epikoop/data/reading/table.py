@@ -1,7 +1,7 @@
 """One file, parsed once: its rows by day and place, and its cells as numbers."""
 
 import re
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,6 +56,10 @@ class Table:
         if column is None:
             return []
         return list(self._rows[column].iloc[[rows[0] for rows in self._index(column).values()]])
+
+    def vintages(self) -> set[date]:
+        days = self._rows[VINTAGE].dropna().unique() if self.layout.vintage else ()
+        return {EPOCH + timedelta(day) for day in days}
 
     def rows_without_place(self) -> int:
         named = self._index(self.main_place).values() if self.main_place else [self._rows]

@@ -61,8 +61,6 @@ class Archive:
                 "and --data.horizon to 7 days or more."
             )
         self._options, self._source = options, Source(options.path or jhu_folder(), options)
-        days = {day for t in self._source._tables if t.layout.vintage for day in t._rows[" vintage"].unique()}
-        self._vintages = sorted(date(1970, 1, 1) + timedelta(day) for day in days)
         chosen = locations or ([options.location] if options.location else [])
         self.current: dict[str, Reading] = {}
         self.unreadable: dict[str, str] = {}
@@ -101,7 +99,7 @@ class Archive:
             weekday = newest.end.weekday()
         dates: dict[date, date | None] = {}
         for day in self._dates(first, last, every, weekday := _SATURDAY if weekday is None else weekday):
-            dates.setdefault(_week_end(day, weekday), day if self._vintages else None)
+            dates.setdefault(_week_end(day, weekday), day if self._source.vintages else None)
         if not dates:
             raise InputError(
                 f"there is no date to forecast from: the counts run from {self._start} to {self._end}. "
@@ -122,8 +120,8 @@ class Archive:
     def _dates(self, first: date | None, last: date | None, every: int | None, weekday: int) -> list[date]:
         last = min(last or self._end - timedelta(7), self._end + timedelta(6))
         earliest = first or self._start + min(_WARM_UP, max((last - self._start) / 2, _WARM_UP / 2))
-        if self._vintages and not (first and every):
-            days = [day for day in self._vintages if earliest <= day <= last]
+        if self._source.vintages and not (first and every):
+            days = [day for day in self._source.vintages if earliest <= day <= last]
             spaced = days[:1]
             for day in days:
                 spaced += [day] if (day - spaced[-1]).days >= (every or 1) else []
