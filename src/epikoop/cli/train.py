@@ -1,12 +1,14 @@
 """`epikoop train`, and `python train.py`."""
 
-import sys
+import shlex
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 from epikoop.cli.arguments import add_config
 from epikoop.errors import InputError
 from epikoop.runs.config_file import parse_overrides
+from epikoop.training import signals
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,29 +23,46 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    name = arguments.config or (arguments.out / "config.yaml" if arguments.resume and arguments.out else None)
-    if name is None:
-        raise InputError(
-            "--config is required. Try --config mpox/kpinn, or --config surveillance with your data."
-        )
+    claimed: list[Path] = []
+
+    def advice() -> str:
+        if not claimed:
+            return "Nothing was changed."
+        return f"Continue with: epikoop train --out {shlex.quote(str(claimed[0]))} --resume"
+
+    with signals.exit_at_once(advice):
+        return _train(arguments, claimed.append)
+
+
+def _train(arguments: Namespace, on_claim: Callable[[Path], None]) -> int:
+    name = arguments.config or _saved_config(arguments)
     overrides = parse_overrides(arguments.overrides)
 
     from epikoop.cli.screen import show_estimates
     from epikoop.runs.config import Config
     from epikoop.runs.execute import in_folder
-    from epikoop.training.checkpoints import Interrupted
 
     config = Config.load(name, overrides)
     if arguments.print_config:
         print(config.yaml(), end="")
         return 0
-    try:
-        result, folder = in_folder(
-            config, arguments.out, arguments.resume, arguments.overwrite, arguments.ckpt_path
-        )
-    except Interrupted as stop:
-        print(f"{stop} Continue with: --out {stop.folder} --resume", file=sys.stderr)
-        return 128 + stop.signal
+    result, folder = in_folder(
+        config, arguments.out, arguments.resume, arguments.overwrite, arguments.ckpt_path, on_claim=on_claim
+    )
     show_estimates(result._fit)
     print(f"Results: {folder}  (open {folder / 'report.html'})")
     return int(result.status == "failed")
+
+
+def _saved_config(arguments: Namespace) -> Path:
+    """A run that is continued brings its own config."""
+    folders = [
+        arguments.resume and arguments.out,
+        arguments.ckpt_path and arguments.ckpt_path.absolute().parent.parent,
+    ]
+    for folder in filter(None, folders):
+        if (folder / "config.yaml").is_file():
+            return folder / "config.yaml"
+    raise InputError(
+        "--config is required. Try --config mpox/kpinn, or --config surveillance with your data."
+    )

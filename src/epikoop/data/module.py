@@ -43,6 +43,13 @@ class EpidemicData(LightningDataModule):
         if self._downloads and not self.options.location:
             raise InputError("data: there is nothing to fit. Give a file with --data.path.")
 
+    @classmethod
+    def of(cls, observations: Observations, background: Background) -> "EpidemicData":
+        """Data that were read before, as a checkpoint holds them."""
+        data = cls(pd.DataFrame())
+        data._split = observations, background
+        return data
+
     @property
     def observations(self) -> Observations:
         return self._split[0]

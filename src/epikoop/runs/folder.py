@@ -1,41 +1,39 @@
-"""A run folder: who may write in it, and whether it can be continued."""
+"""A run folder: who may write in it, and which of its files are ours."""
 
-import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from epikoop.data.observations import Observations
 from epikoop.errors import InputError
+from epikoop.files import numbered_folder, write_text
+from epikoop.report.page import _FIGURES as FIGURES
 from epikoop.runs.config import Config
 from epikoop.training import checkpoints
+from epikoop.training.progress import EVENTS
 
 LOGS = Path("lightning_logs")
-_OURS = (
-    "config.yaml",
-    "checkpoints",
+_HEADING = "# The settings of this epikoop run, with every default written out.\n"
+# Files go in this order, so that a kill on the way leaves a run that is unfinished, and never a wrong one.
+_RESULTS = (
     "results.json",
     "trajectory.csv",
     "forecast.csv",
     "spectrum.csv",
+    "metrics.csv",
     "report.html",
+    "figures/flows.svg",
+    *(f"figures/{name}.png" for name in FIGURES),
 )
-_MAY_CHANGE = ("trainer.", "intervals.", "data.path")  # between a stop and its resumption
+_OURS = (*_RESULTS, EVENTS, checkpoints.PREVIOUS, checkpoints.LAST, "config.yaml")
+_SCRATCH = tuple(f"{place}.partial-[0-9]*" for place in ("", "checkpoints/", "figures/"))
 
 
 def new_folder(prefix: str = "version") -> Path:
     """A folder under lightning_logs/ that nobody else has taken."""
-    for number in count():
-        try:
-            (folder := LOGS / f"{prefix}_{number}").mkdir(parents=True)
-        except FileExistsError:
-            continue
-        break
-    return folder
+    return numbered_folder(LOGS, prefix)
 
 
 @contextmanager
@@ -54,45 +52,50 @@ def claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
             f"--out: cannot write in {folder} ({error.strerror}). Choose another folder."
         ) from None
     try:
-        found = [folder / name for name in _OURS if (folder / name).exists()]
-        if found and not (resume or overwrite):
+        if _find(folder, _OURS) and not (resume or overwrite):
             raise InputError(
                 f"{folder} already holds a run. Continue it with --resume, replace it with --overwrite, "
                 "or choose another --out."
             )
-        for path in [*(found if overwrite else []), *folder.glob("**/.partial-*")]:
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        _remove(folder, _SCRATCH + (_OURS if overwrite else ()))
         yield
     finally:
         lock.release()
 
 
-def check_continues(path: Path, config: Config, observations: Observations) -> None:
-    """Refuse a checkpoint that belongs to other settings or data."""
-    checkpoint = checkpoints.load(path)
-    if "epikoop_run" not in checkpoint:
-        raise InputError(f"{path} was saved by your own Trainer. Resume it there.")
-    saved = Config.parse(checkpoint["epikoop_run"]["config"])
-    changes = [c for c in _changes(saved.plain(), config.plain()) if not c.startswith(_MAY_CHANGE)]
-    if not changes:
-        before = Observations.parse(checkpoint["epikoop"]["observations"])
-        old, new = ({s.name: s for s in given.streams} for given in (before, observations))
-        changes = [
-            f"the data for {name} changed" for name in sorted(old | new) if old.get(name) != new.get(name)
-        ]
-        changes += [
-            f"the data's {c}"
-            for c in _changes(*({**o.plain(), "streams": None} for o in (before, observations)))
-        ]
-    if changes:
-        raise InputError(
-            f"{path} belongs to another fit: {'; '.join(changes[:5])}. Undo that, or start afresh in another --out."
-        )
+def check_harmless(folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a folder in which a run would replace its own input, or a file that no run wrote."""
+    found, config = _find(folder, _OURS), folder / "config.yaml"
+    for path in inputs:
+        if any(path.resolve() == ours.resolve() for ours in found):
+            raise InputError(f"--out: the run would replace its input {path}. Choose another folder.")
+    marked = config.is_file() and config.read_bytes().startswith(_HEADING.strip().encode())
+    if found and not (marked or checkpoints.exist(folder)):
+        raise InputError(f"--out: {found[0]} belongs to no run, and would be lost. Choose another folder.")
 
 
-def _changes(old: Any, new: Any, key: str = "") -> Iterator[str]:
+def begin(folder: Path, config: Config) -> None:
+    """Make way for the results of `config`."""
+    _remove(folder, _RESULTS)
+    write_text(folder / "config.yaml", _HEADING + config.yaml())
+
+
+def changes(old: Any, new: Any, key: str = "") -> Iterator[str]:
+    """What differs between two nests of settings, by dotted key."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
-            yield from _changes(old.get(name), new.get(name), f"{key}.{name}" if key else name)
+            yield from changes(old.get(name), new.get(name), f"{key}.{name}" if key else name)
     elif old != new:
         yield f"{key} was {old}, and is now {new}"
+
+
+_changes = changes
+
+
+def _find(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    return [path for pattern in patterns for path in folder.glob(pattern)]
+
+
+def _remove(folder: Path, patterns: Iterable[str]) -> None:
+    for path in _find(folder, patterns):
+        path.unlink(missing_ok=True)

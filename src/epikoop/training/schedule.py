@@ -4,9 +4,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from torch.nn.utils import parameters_to_vector
 
+from epikoop.errors import InputError
+from epikoop.training import ranks
 from epikoop.training.flat import assign
 from epikoop.training.objective import Objective
 from epikoop.training.stages import Position, Stage
@@ -26,7 +29,7 @@ class Schedule(Callback):
         self.rollbacks = 0
         self.failure: str | None = None
         self.endings: list[dict[str, Any]] = []  # why each stage stopped
-        self.history: list[dict[str, Any]] = []  # the losses and estimates after each stride
+        self.history: list[dict[str, Any]] = []  # the losses and estimates at the start and after each stride
 
     @property
     def finished(self) -> bool:
@@ -42,15 +45,21 @@ class Schedule(Callback):
 
     def advance(self, objective: Objective, optimizers: list[Any], batch: Any) -> None:
         """Take one stride of the current stage."""
-        if self.finished:
-            return
+        if not self.finished:
+            with ranks.sharing(objective.trainer.world_size):
+                self._advance(objective, optimizers, batch)
+
+    def _advance(self, objective: Objective, optimizers: list[Any], batch: Any) -> None:
         stage, optimizer, at = self.stages[self.index], optimizers[self.index], self.position
         parameters = list(objective.parameters())
         last_good = parameters_to_vector(parameters).detach()
         steps = min(stage.stride, stage.options.steps - at.steps)
         try:
             if at.steps == 0:
-                at.first_loss = max(_finite(objective.losses(batch, stage.focus))["total"], 1e-30)
+                losses = _finite(objective.losses(batch, stage.focus))
+                at.first_loss = max(losses["total"], 1e-30)
+                if not self.history:
+                    self._record(objective, 0, losses)
             stage.advance(objective, optimizer, batch, at, steps)
             losses = _finite(objective.losses(batch, stage.focus))
         except FloatingPointError as problem:
@@ -63,20 +72,30 @@ class Schedule(Callback):
             return
 
         at.steps += steps
+        self._record(objective, self.history[-1]["step"] + steps, losses)
+        converged = stage.converged(optimizer, at, losses["total"])
+        if converged or at.steps == stage.options.steps:
+            reason = "converged" if converged else "max_steps"
+            self.endings.append({"stage": stage.name, "steps": at.steps, "reason": reason})
+            self.index, self.position = self.index + 1, Position()
+
+    def _record(self, objective: Objective, step: int, losses: dict[str, float]) -> None:
+        stage = self.stages[self.index]
         self.history.append(
             {
-                "step": steps + (self.history[-1]["step"] if self.history else 0),
+                "step": step,
                 "stage": stage.name,
                 "physics_weight": stage.focus.physics_weight,
                 **{f"loss/{name}": loss for name, loss in losses.items()},
                 **{f"parameter/{name}": value for name, value in objective.estimates().items()},
             }
         )
-        converged = stage.converged(optimizer, at, losses["total"])
-        if converged or at.steps == stage.options.steps:
-            reason = "converged" if converged else "max_steps"
-            self.endings.append({"stage": stage.name, "steps": at.steps, "reason": reason})
-            self.index, self.position = self.index + 1, Position()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.strategy.root_device.type == "mps":
+            raise InputError("the fit needs float64, which Apple's MPS lacks. Use accelerator='cpu'.")
+        if any(parameter.dtype != torch.float64 for parameter in pl_module.parameters()):
+            raise InputError("the normal equations need float64's 16 digits. Do not convert the module.")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.should_stop |= self.finished

@@ -1,5 +1,6 @@
 """The stages of training: their settings, and how each takes a few steps."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from epikoop.training.levenberg_marquardt import LevenbergMarquardt
 from epikoop.training.objective import Focus, Objective
 
 _PRETRAINED_TERMS = frozenset({"data", "initial", "koopman"})
+_FEWEST_LOOKS = 5  # so that a short stage has a curve too
 
 
 class FirstOrderOptions(Options):
@@ -68,8 +70,12 @@ class Stage:
     options: Any
     focus: Focus
 
-    # The steps between two looks at the loss: logging each Adam step would cost as much as taking it.
-    stride: ClassVar[int]
+    longest_stride: ClassVar[int]
+
+    @property
+    def stride(self) -> int:
+        """The steps between two looks at the loss: logging each Adam step would cost as much as taking it."""
+        return min(self.longest_stride, math.ceil(self.options.steps / _FEWEST_LOOKS))
 
     def optimizer(self, objective: Objective) -> Optimizer:
         raise NotImplementedError
@@ -84,7 +90,7 @@ class Stage:
 
 
 class _Adam(Stage):
-    stride = 10
+    longest_stride = 10
 
     def optimizer(self, objective: Objective) -> Optimizer:
         # The loss is scaled to start at 1 and falls by many orders, so the usual epsilon would stall it.
@@ -99,7 +105,7 @@ class _Adam(Stage):
 
 
 class _Lbfgs(Stage):
-    stride = 5
+    longest_stride = 5
 
     def optimizer(self, objective: Objective) -> Optimizer:
         return torch.optim.LBFGS(
@@ -120,7 +126,7 @@ class _Lbfgs(Stage):
 @dataclass(frozen=True)
 class _GaussNewton(Stage):
     warm: bool
-    stride = 1
+    longest_stride = 1
 
     def optimizer(self, objective: Objective) -> Optimizer:
         return LevenbergMarquardt(objective.solved_parameters(), self.options.tolerance, self.warm)

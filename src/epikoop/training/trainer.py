@@ -1,20 +1,25 @@
 """A Lightning Trainer set up for the schedule: float64, quiet, and stopped by the schedule alone."""
 
 import logging
+import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import torch
-from lightning import Callback, LightningDataModule, Trainer
+from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from pydantic import Field, PositiveInt, field_validator
 
 from epikoop.errors import InputError
 from epikoop.options import Options
+from epikoop.training import checkpoints, launch, signals
 from epikoop.training.objective import Objective
 
 
@@ -22,7 +27,7 @@ class TrainerOptions(Options):
     accelerator: Literal["auto", "cpu", "cuda", "gpu"] = "auto"
     devices: PositiveInt = 1
     num_nodes: PositiveInt = 1
-    strategy: Literal["auto", "ddp"] = "auto"
+    strategy: Literal["auto", "ddp"] = "auto"  # both mean DDP on several devices, and a plain fit on one
     precision: str = "64-true"
     threads: PositiveInt = 1  # the matrices are small, so more threads help only on windows of years
     checkpoint_seconds: float = Field(60.0, ge=0)
@@ -35,6 +40,21 @@ class TrainerOptions(Options):
             raise ValueError("the normal equations need float64's 16 digits, and float32 has 7. Use 64-true.")
         return "64-true"
 
+    @property
+    def on_gpu(self) -> bool:
+        # Lightning's own "auto" would pick Apple's MPS, which has no float64.
+        return torch.cuda.is_available() if self.accelerator == "auto" else self.accelerator != "cpu"
+
+    def rank(self) -> int:
+        """This process's rank. Refuses devices that the machine or the job does not have."""
+        if self.on_gpu and torch.cuda.device_count() < self.devices:
+            raise InputError(
+                f"trainer: {self.devices} GPU(s) wanted, but {torch.cuda.device_count()} found. "
+                "Lower --trainer.devices, or set --trainer.accelerator cpu."
+            )
+        place = launch.launched(self.devices, self.num_nodes)
+        return place.global_rank() if place else 0
+
 
 def train(
     method: Objective,
@@ -43,32 +63,78 @@ def train(
     callbacks: list[Callback] | None = None,
     logger: Logger | None = None,
     checkpoint: Path | None = None,
-) -> Trainer:
-    """Run the method's schedule, from `checkpoint` if there is one."""
-    # Lightning's own "auto" would pick Apple's MPS, which has no float64.
-    on_gpu = torch.cuda.is_available() if options.accelerator == "auto" else options.accelerator != "cpu"
-    if on_gpu and torch.cuda.device_count() < options.devices:
-        raise InputError(
-            f"trainer: {options.devices} GPU(s) wanted, but {torch.cuda.device_count()} found. "
-            "Lower --trainer.devices, or set --trainer.accelerator cpu."
-        )
+    saver: checkpoints.Checkpointer | None = None,
+) -> None:
+    """Run the method's schedule, from `checkpoint` if there is one.
+
+    A signal takes effect once the stride is over and `saver` has saved it. The ranks that are started here
+    get neither `callbacks` nor `logger`.
+    """
+    options.rank()
+    fit = partial(_fit, method, data, options, checkpoint and checkpoint.absolute(), saver)
+    place = launch.launched(options.devices, options.num_nodes)
+    with signals.Postponed() as postponed, ExitStack() as stack:
+        if not place and options.devices > 1:
+            backend = "nccl" if options.on_gpu else "gloo"
+            stack.enter_context(launch.other_ranks(partial(_follow, fit), options.devices, backend))
+        fit(place or launch.LocalRank(), postponed, callbacks or [], logger)
+
+
+def _follow(fit: Callable, place: ClusterEnvironment) -> None:
+    with signals.Postponed() as postponed:
+        fit(place, postponed, [], None)
+
+
+def _fit(
+    method: Objective,
+    data: LightningDataModule,
+    options: TrainerOptions,
+    checkpoint: Path | None,
+    saver: checkpoints.Checkpointer | None,
+    place: ClusterEnvironment,
+    postponed: signals.Postponed,
+    callbacks: list[Callback],
+    logger: Logger | None,
+) -> None:
     torch.set_num_threads(options.threads)
+    if several := options.devices * options.num_nodes > 1:
+        os.environ.setdefault("OMP_NUM_THREADS", str(options.threads))  # or Lightning picks a number
     with _quiet():
-        trainer = Trainer(
-            accelerator="cuda" if on_gpu else "cpu",
-            devices=options.devices,
-            num_nodes=options.num_nodes,
-            strategy=options.strategy,
-            precision="64-true",
-            max_epochs=-1,
-            callbacks=callbacks,
-            logger=logger or False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
+        try:
+            trainer = Trainer(
+                accelerator="cuda" if options.on_gpu else "cpu",
+                devices=options.devices,
+                num_nodes=options.num_nodes,
+                strategy="ddp" if several else "auto",
+                plugins=[place, checkpoints.Storage()],
+                precision="64-true",
+                max_epochs=-1,
+                callbacks=[_Stopper(postponed), *([saver] if saver else []), *callbacks],
+                logger=logger or False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                # Nothing is written there. Under SLURM, Lightning would resume any hpc_ckpt_* found in it.
+                default_root_dir=Path(__file__).parent,
+            )
+        except MisconfigurationException as error:  # such as DDP in a notebook
+            raise InputError(f"trainer: {error}") from None
         trainer.fit(method, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    return trainer
+
+
+class _Stopper(Callback):
+    """Ends training on all ranks after the stride in which any of them got a signal."""
+
+    def __init__(self, postponed: signals.Postponed) -> None:
+        self._postponed = postponed
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._postponed.listen()  # Lightning has just set its own handler, which exits 0 without saving
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        seen = pl_module.all_gather(torch.tensor(self._postponed.received, device=pl_module.device))
+        if number := int(seen.max()):  # type: ignore[union-attr]
+            self._postponed.received, trainer.should_stop = number, True
 
 
 @contextmanager
