@@ -1,0 +1,126 @@
+"""The fits that the papers need. Each is made once, and kept under a digest of all that decides it."""
+
+import hashlib
+import json
+import time
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epikoop.data.reading.source import Reading
+from epikoop.evaluation.accuracy import errors
+from epikoop.files import write_text
+from epikoop.inference.checks import departure
+from epikoop.inference.fit import Fit
+from epikoop.parallel import run_all
+from epikoop.runs.config import Config
+from epikoop.runs.config_file import read_config
+from epikoop.runs.execute import in_memory
+
+FORMAT = 1
+PAPER, PRINTED, DEFAULTS = "paper", "as printed", "defaults"  # where a row of a table comes from
+
+
+@dataclass(frozen=True)
+class Case:
+    """A packaged config with dotted `keys` laid over it. `labels` place the fit in the tables."""
+
+    labels: dict[str, Any]
+    base: str
+    keys: dict[str, Any]
+
+    def config(self) -> Config:
+        return Config.load(self.base, {"intervals.method": "none", **self.keys})
+
+    def both_ways(self, printed: str, quick: bool) -> list["Case"]:
+        """With the method of the config `printed`, and with our defaults."""
+        keys = {"model.init_args": read_config(printed, {})["model"]["init_args"]}
+        if quick:
+            keys |= {f"model.schedule.{stage}.steps": 5 for stage in ("pretrain", "joint", "lbfgs")}
+        if share := self.config().model.init_args["rates"].get("population_share"):
+            # The equations are in fractions of the effective population, so the data term must be too.
+            keys["model.weights.data"] = share["guess"] ** -2
+        return [
+            Case({**self.labels, "version": PRINTED}, self.base, {**keys, **self.keys}),
+            Case({**self.labels, "version": DEFAULTS}, self.base, self.keys),
+        ]
+
+
+def seeds(quick: bool) -> range:
+    return range(1 if quick else 5)
+
+
+@dataclass(frozen=True)
+class Task:
+    config: Config
+    reading: Reading | None
+
+    @property
+    def name(self) -> str:
+        causes = (
+            FORMAT,
+            metadata.version("epikoop"),
+            self.config.plain(),
+            self.reading and self.reading.digest,
+        )
+        return hashlib.sha256(json.dumps(causes, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def fit_all(tasks: list[Task], folder: Path, workers: int | None, scheduler: str | None) -> list[dict]:
+    """A record for each task. Those that failed are not kept, so that the next start tries them again."""
+    distinct = {task.name: task for task in tasks}
+    records = {name: record for name in distinct if (record := _stored(folder / f"{name}.json"))}
+    left = [task for name, task in distinct.items() if name not in records]
+    if distinct:
+        print(f"{len(left)} of {len(distinct)} fits to make.", flush=True)
+    for task, outcome in run_all(_fit, left, workers, scheduler, "fits") if left else ():
+        if isinstance(outcome, Exception):
+            outcome = {"status": "failed", "warnings": f"{type(outcome).__name__}: {outcome}"}
+        records[task.name] = record = {"format": FORMAT, "fit": task.name, **outcome}
+        if record["status"] != "failed":
+            write_text(folder / f"{task.name}.json", json.dumps({**record, "config": task.config.plain()}))
+    return [records[task.name] for task in tasks]
+
+
+def _stored(path: Path) -> dict | None:
+    try:
+        record = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    return record if isinstance(record, dict) and record.pop("config", None) else None
+
+
+def _fit(task: Task) -> dict[str, Any]:
+    start = time.process_time()
+    fit = in_memory(task.config, task.reading)
+    record = {"status": fit.status, "warnings": " ".join(fit.warnings)}
+    if fit.status == "failed":
+        return record
+    estimates, truth = fit.parameters.estimate.to_dict(), fit.background.true_parameters
+    misses = [abs(estimates[name] / truth[name] - 1) for name in (truth.keys() & estimates) - {"alpha"}]
+    total = fit.trajectory[list(fit.method.model.compartments)].sum(axis=1)
+    return {
+        **record,
+        "seconds": time.process_time() - start,
+        **estimates,
+        **({"worst_rate": max(misses)} if misses else {}),
+        **errors(fit),
+        "departure": departure(fit.method) if fit.method.infers_rates else None,
+        "leak": (total - 1).abs().max(),
+        "cut_off": fit.method.observations.last_day,
+        "curves": _curves(fit),
+        "history": fit.history.to_dict("list"),
+    }
+
+
+def _curves(fit: Fit) -> dict[str, dict[str, list]]:
+    """Each stream beside the truth of a simulation, or else beside the data."""
+    path, truth = fit.trajectory, fit.background.true_trajectory
+    tables = {
+        name: pd.DataFrame({"end": path.t, "observed": truth[name], "fitted": path[name]}) for name in truth
+    }
+    tables = tables or {str(name): rows for name, rows in fit.fitted.groupby("stream", sort=False)}
+    return {name: rows[["end", "observed", "fitted"]].to_dict("list") for name, rows in tables.items()}

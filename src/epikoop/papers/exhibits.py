@@ -1,0 +1,147 @@
+"""Tables and figures from the fits, and writing them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epikoop.files import write_csv, write_text
+from epikoop.papers.cases import PAPER
+from epikoop.report import style
+
+_GLOSSARY = {
+    "horizon_e_l2": "E_L2 on the held-out days",
+    "worst_rate": "the largest relative error of a rate",
+    "leak": "how far the compartments' sum strays from 1",
+    "population_share": "the effective population over the national one",
+    "seconds": "CPU time of a fit",
+    "wins": "the pairs in which the first has the lower E_L2 on the held-out days",
+    "failed": "fits that gave no result; see fits.csv",
+}
+
+
+class Table(NamedTuple):
+    name: str
+    caption: str
+    rows: pd.DataFrame  # a column `X_sd` is the spread of `X` over the seeds
+
+    def markdown(self) -> str:
+        rows = self.rows.dropna(axis=1, how="all")
+        shown = [c for c in rows if not c.endswith("_sd") and (c != "failed" or rows[c].any())]
+        cells = [[_cell(row[c], row.get(f"{c}_sd")) for c in shown] for row in rows.to_dict("records")]
+        lines = ["| " + " | ".join(line) + " |" for line in (shown, ["---"] * len(shown), *cells)]
+        notes = [f"`{name}`: {_GLOSSARY[name]}." for name in shown if name in _GLOSSARY]
+        notes += ["± is the standard deviation over the seeds."] * any("±" in line for line in lines)
+        return "\n\n".join(filter(None, [self.caption, "\n".join(lines), " ".join(notes)])) + "\n"
+
+
+class Picture(NamedTuple):
+    name: str
+    figure: Figure
+
+
+Exhibits = Iterator[Table | Picture]
+
+
+def write(exhibits: Exhibits, heading: str, folder: Path) -> None:
+    """Each table as CSV and Markdown, each figure as PNG, and all of them on the page `index.md`."""
+    page = [heading]
+    for exhibit in exhibits:
+        page.append(f"## {exhibit.name.replace('_', ' ').capitalize()}\n")
+        if isinstance(exhibit, Table):
+            write_csv(folder / f"{exhibit.name}.csv", exhibit.rows)
+            write_text(folder / f"{exhibit.name}.md", exhibit.markdown())
+            page.append(exhibit.markdown())
+        else:
+            style.legend(exhibit.figure)
+            page.append(f"![]({style.save(exhibit.figure, folder / f'{exhibit.name}.png').name})\n")
+    write_text(folder / "index.md", "\n".join(page))
+
+
+def summary(fits: pd.DataFrame, by: list[str], columns: list[str]) -> pd.DataFrame:
+    """The mean and spread of each group of fits that have the labels `by`."""
+    groups = (
+        fits.reindex(columns=[*by, *columns]).assign(failed=fits.status == "failed").groupby(by, sort=False)
+    )
+    table = {"fits": groups.size(), "failed": groups.failed.sum()}
+    for name in columns:
+        table |= {name: groups[name].mean(), f"{name}_sd": groups[name].std()}
+    return pd.DataFrame(table).reset_index()
+
+
+def beside(ours: pd.DataFrame, printed: dict[Any, Any], columns: list[str]) -> pd.DataFrame:
+    """Put the paper's row before each group of ours. `printed` is keyed by our first columns."""
+    by, rows = list(ours.columns[: len(next(iter(printed)))]), []
+    for labels, group in ours.groupby(by, sort=False):
+        if labels in printed:
+            rows.append(
+                dict(zip([*by, "version", *columns], [*labels, PAPER, *printed[labels]], strict=True))
+            )
+        rows += group.to_dict("records")
+    return pd.DataFrame(rows, columns=ours.columns).astype({"fits": "Int64", "failed": "Int64"})
+
+
+def duel(fits: pd.DataFrame, label: str, first: str, second: str, by: list[str], pair: str) -> pd.DataFrame:
+    """The first's errors and time over the second's, as geometric means over the fits that share `pair`."""
+    columns = ["window_e_l2", "horizon_e_l2", "seconds"]
+    one, other = (
+        fits[fits[label] == n].set_index([*by, pair]).reindex(columns=columns) for n in (first, second)
+    )
+    logs = np.log(one / other.reindex(one.index))
+    held_out = logs.horizon_e_l2.groupby(by, sort=False)
+    table = pd.DataFrame({"pairs": held_out.size(), "failed": held_out.size() - held_out.count()})
+    table["wins"] = held_out.agg(lambda ratios: (ratios < 0).sum()).astype(int)
+    table = table.join(np.exp(logs.groupby(by, sort=False).mean()).add_suffix(" ratio"))
+    return table.assign(lowest=np.exp(held_out.min()), highest=np.exp(held_out.max())).reset_index()
+
+
+def draw_fits(name: str, fits: pd.DataFrame, by: list[str]) -> Iterator[Picture]:
+    """A panel for each compartment, with a line for each fit and the held-out days shaded."""
+    if not (drawn := _drawn(fits, by)):
+        return
+    first = drawn[0][0]
+    figure, panels = style.new_figure([f"{stream}, by day" for stream in first.curves], 2, 2.3)
+    for axes, (stream, seen) in zip(panels, first.curves.items(), strict=True):
+        axes.axvspan(first.cut_off, seen["end"][-1], color=style.PALE, alpha=0.45, linewidth=0)
+        draw_truth(axes, seen["end"], seen["observed"], "truth" if first.data == "Mpox" else "reported")
+        for fit, look in drawn:
+            axes.plot(seen["end"], fit.curves[stream]["fitted"], **look)
+    yield Picture(name, figure)
+
+
+def draw_truth(axes: Axes, times: Any, values: Any, label: str = "truth") -> None:
+    """The truth sets the scale, so that a prediction that diverges leaves the panel."""
+    axes.plot(times, values, **{**style.TRUTH, "label": label})
+    axes.set_ylim(-0.15 * np.max(values), 1.25 * np.max(values))
+
+
+def draw_training(name: str, fits: pd.DataFrame, by: list[str], estimates: list[str]) -> Iterator[Picture]:
+    if not (drawn := [(fit, look) for fit, look in _drawn(fits, by) if fit.history]):
+        return
+    columns = {"loss/total": "log10 of the loss"} | {f"parameter/{name}": name for name in estimates}
+    figure, panels = style.new_figure([f"{title}, by step" for title in columns.values()], 2, 2.3)
+    for axes, column in zip(panels, columns, strict=True):
+        for fit, look in drawn:
+            values = np.log10(fit.history[column]) if column == "loss/total" else fit.history[column]
+            axes.plot(np.maximum(fit.history["step"], 1), values, **look)
+        axes.set_xscale("log")
+    yield Picture(name, figure)
+
+
+def _drawn(fits: pd.DataFrame, by: list[str]) -> list[tuple[Any, dict]]:
+    return [
+        (fit, {**style.line(number), "linewidth": 1.3, "label": ", ".join(fit[by])})
+        for number, (_, fit) in enumerate(fits.iterrows())
+        if fit.status != "failed"
+    ]
+
+
+def _cell(value: Any, spread: float | None) -> str:
+    if pd.isna(value):
+        return ""
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return text if pd.isna(spread) or not spread else f"{text} ± {spread:.2g}"

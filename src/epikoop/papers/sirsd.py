@@ -1,0 +1,170 @@
+"""A Koopman Operator Framework for Nonlinear Epidemic Dynamics (Zinihi, Ehrhardt and Sidi Ammi, 2025)."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from epikoop.data.simulation import Simulation
+from epikoop.dynamics import reference
+from epikoop.evaluation.metrics import trajectory_errors
+from epikoop.koopman.dictionaries import dictionary
+from epikoop.koopman.edmd import fit_operator
+from epikoop.koopman.spectrum import spectrum
+from epikoop.papers.cases import Case
+from epikoop.papers.exhibits import Exhibits, Picture, Table, draw_truth
+from epikoop.report import style
+from epikoop.runs.config_file import read_config
+
+_DISEASES = ("covid", "influenza", "ebola", "measles")
+_STEP = 0.1
+_TIMES = _STEP * np.arange(2001)
+_NEGATIVE_IN_THE_PAPER = {("covid", "d1"): "s", ("influenza", "d1"): "i", ("measles", "d1"): "s, i"}
+_MORE_STARTS, _UNSEEN_STARTS = (0.02, 0.05, 0.2, 0.3), (0.03, 0.07, 0.15)  # of i
+
+
+def cases(quick: bool) -> list[Case]:
+    """None: EDMD is solved in closed form, in less time than it takes to keep the result."""
+    return []
+
+
+def results(fits: pd.DataFrame, quick: bool) -> Exhibits:
+    yield from _dictionaries()
+    yield from _measles()
+    yield from _control()
+    yield Table(
+        "nsfd",
+        "E_L∞ of NSFD against a high-order solver, and the lowest value of d. The last case starts at "
+        "(0.0999, 0.0001, 0.9, 0) with the rates of measles and a waning rate of 0.1.",
+        pd.DataFrame(_nsfd((1, 0.5) if quick else (1, 0.5, 0.1, 0.02))),
+    )
+
+
+def _outbreak(disease: str, **changes: object) -> Simulation:
+    keys = {f"data.simulation.{key}": value for key, value in {"dynamics": "SIRSD", **changes}.items()}
+    return Simulation.parse(read_config(f"sirsd/{disease}", keys)["data"]["simulation"])
+
+
+def _gap(predicted: np.ndarray, truth: np.ndarray) -> float:
+    return np.abs(predicted[:, :4] - truth[:, :4]).max()
+
+
+def _dictionaries() -> Exhibits:
+    errors, modes, unseen = [], [], []
+    for disease in _DISEASES:
+        truth, *others = (
+            _outbreak(disease, **start).trajectory(_TIMES)
+            for start in [{}, *({"initial_state": {"i": i}} for i in _MORE_STARTS + _UNSEEN_STARTS)]
+        )
+        more, tests = others[: len(_MORE_STARTS)], others[len(_MORE_STARTS) :]
+        predictions = {}
+        for kind in ("d1", "d2"):
+            lift, labels = (
+                dictionary(_outbreak(disease).dynamics, kind),
+                {"disease": disease, "dictionary": kind},
+            )
+            one, several = (
+                fit_operator(lifted := lift(truth)),
+                fit_operator([lift(run) for run in (truth, *more)]),
+            )
+            predictions[kind] = states = one.rollout(lifted[0], len(truth) - 1)[:, :4]
+            found = trajectory_errors(_TIMES, states, truth, "sird", "i")
+            lowest = dict(zip("sird", states.min(0), strict=True))
+            negative = ", ".join(f"{name} {value:.2g}" for name, value in lowest.items() if value < -1e-6)
+            errors.append(
+                labels
+                | {name: found[name] for name in ("e_l2", "e_linf", "peak_time", "peak_height")}
+                | {"negative": negative, "in the paper": _NEGATIVE_IN_THE_PAPER.get((disease, kind))}
+            )
+            pairs = pd.DataFrame(spectrum(one.matrix, lifted[:-1], lifted[1:], _STEP).columns())
+            modes += [labels | pair for pair in pairs.to_dict("records")]
+            unseen.append(
+                labels
+                | {
+                    name: max(_gap(operator.rollout(lift(run[0]), len(run) - 1), run) for run in tests)
+                    for name, operator in {"fitted to one": one, "fitted to five": several}.items()
+                }
+            )
+        yield _draw(disease, _TIMES, truth, predictions)
+    yield Table(
+        "dictionaries",
+        "The trajectory that EDMD was fitted to, rolled out from its start. The peak is that of i, and its "
+        "time is in days. The paper prints no errors, but says which compartments turn negative.",
+        pd.DataFrame(errors),
+    )
+    yield Table(
+        "unseen_starts",
+        f"The worst E_L∞ from i = {_UNSEEN_STARTS}, fitted to i = 0.1 alone, or also to {_MORE_STARTS}.",
+        pd.DataFrame(unseen),
+    )
+    yield Table("residuals", "Each eigenpair, with its rate and its residual per day.", pd.DataFrame(modes))
+
+
+def _measles() -> Exhibits:
+    outbreak, times = _outbreak("measles"), _STEP * np.arange(5001)
+    lifted, rows, predictions = dictionary(outbreak.dynamics, "d2")(outbreak.trajectory(times)), [], {}
+    for last, stable in product((500, 200), (False, True)):
+        operator = fit_operator(lifted[times <= last])
+        states = (operator.stabilised() if stable else operator).rollout(lifted[0], len(times) - 1)
+        predictions[name := f"to day {last}" + ", stabilised" * stable] = states
+        late = times >= 350
+        rows.append(
+            {"fitted": name, "e_linf": _gap(states, lifted), "from day 350": _gap(states[late], lifted[late])}
+        )
+    yield Table("measles_to_500", "Measles with D2, rolled out to day 500.", pd.DataFrame(rows))
+    yield _draw("measles_to_500", times, lifted, predictions)
+
+
+def _control() -> Exhibits:
+    influenza = _outbreak("influenza")
+    model, times = influenza.dynamics, np.arange(201) / 2
+    lift, usual = dictionary(model, "d2"), np.array([influenza.rates[name] for name in model.rate_names])
+
+    def outbreak(day: float, change: float) -> tuple[np.ndarray, np.ndarray]:
+        moved = change * usual * np.equal(model.rate_names, "beta")
+        states = reference.solve(model, influenza.initial, lambda t: usual + moved * (t >= day), times)
+        return lift(states), change * (times[:-1, None] >= day)
+
+    runs, controls = zip(*(outbreak(*change) for change in product((10, 30, 60), (-0.2, 0.2))), strict=True)
+    operator, rows = fit_operator(runs, controls), []
+    for day, change in ((45, -0.125), (20, 0.1), (5, -0.15), (45, -0.4)):
+        truth, control = outbreak(day, change)
+        told, untold = (operator.rollout(truth[0], len(control), inputs) for inputs in (control, 0 * control))
+        gaps = {"with the input": _gap(told, truth), "without it": _gap(untold, truth)}
+        if not rows:
+            yield _draw("control", times, truth, {"with the input": told, "without it": untold})
+        rows.append({"from day": day, "change of beta": change, **gaps})
+    yield Table(
+        "control",
+        "E_L∞ on influenza after a relative change of beta, which is the input. The operator was fitted to "
+        "changes of -0.2 and 0.2 from days 10, 30 and 60. The figure shows the first row.",
+        pd.DataFrame(rows),
+    )
+
+
+def _nsfd(steps: tuple[float, ...]) -> Iterator[dict]:
+    waning = {"rates.omega": 0.1, "initial_state": {"i": 0.0001, "r": 0.9}}
+    days = np.arange(201.0)
+    for name, disease, keys in [
+        *((disease, disease, {}) for disease in _DISEASES),
+        ("waning", "measles", waning),
+    ]:
+        exact = _outbreak(disease, **keys, solver="reference").trajectory(days)
+        for scheme, solver in {"as printed": "nsfd_printed", "conservative": "nsfd"}.items():
+            runs = {
+                step: _outbreak(disease, **keys, solver=solver, step=step).trajectory(days) for step in steps
+            }
+            gaps = {f"step {step}": _gap(run, exact) for step, run in runs.items()}
+            *_, coarse, fine = gaps.values()
+            order = np.log(coarse / fine) / np.log(steps[-2] / steps[-1])
+            yield {"case": name, "scheme": scheme, **gaps, "order": order, "lowest d": runs[1][:, 3].min()}
+
+
+def _draw(name: str, times: np.ndarray, truth: np.ndarray, predictions: dict[str, np.ndarray]) -> Picture:
+    figure, panels = style.new_figure([f"{compartment}, by day" for compartment in "sird"], 2, 2.3)
+    for column, axes in enumerate(panels):
+        draw_truth(axes, times, truth[:, column])
+        for number, (label, states) in enumerate(predictions.items()):
+            axes.plot(times, states[:, column], label=label, linewidth=1.3, **style.line(number))
+    return Picture(name, figure)
