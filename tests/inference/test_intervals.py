@@ -68,3 +68,9 @@ def test_a_model_that_does_not_fit_is_caught(example_counts):
     constant = {"model.rates.beta": {"drift": None}, "data.start": "2023-12-31"}
     run = epikoop.fit(example_counts, population=2e6, overrides=constant)
     assert any("does not fit cases" in warning for warning in run.warnings)
+
+
+def test_a_rate_that_r0_does_not_depend_on_leaves_its_verdict_alone():
+    keys = {"model.dynamics": "SEIRSD", "data.simulation.rates.omega": 0.01}
+    run = noisy(**keys, **{"model.rates.omega": {"guess": 0.005, "upper": 0.009}})
+    assert list(run.parameters.verdict[["omega", "R0"]]) == ["bound", "data"]

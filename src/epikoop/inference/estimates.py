@@ -103,7 +103,7 @@ def parameters(method: Method, posterior: Posterior | None) -> pd.DataFrame:
         spread = sd(response)[: last + 1]
         drifts = any(curve.drift for curve in method.learned)
         determined = _within(np.median(spread), _DRIFT_DETERMINED_WITHIN if drifts else _DETERMINED_WITHIN)
-        causes = {rows[name][-1] for name in method.model.rate_names}
+        causes = {rows[name][-1] for name in _rates_in_r0(method.model)}
         verdict = "data" if determined and "data" in causes else "prior"
         verdict = "fixed" if causes == {"fixed"} else "bound" if "bound" in causes else verdict
         rows["R0"] = r0[last], *_interval(r0[last], spread[last]), verdict
@@ -142,6 +142,10 @@ def _reproduction(
             nudged.append((model.r_eff(states + step * unit * sizes, rates), posterior.states[:, column]))
     slopes = (((moved - value) / (value + 1e-300) / step)[:, None] * response for moved, response in nudged)
     return value, sum(slopes, start=np.zeros_like(posterior.states[:, 0]))
+
+
+def _rates_in_r0(model: Model) -> set[str]:
+    return {flow.rate for flow in model.flows if flow.infectors or flow.source in model.infected}
 
 
 def _interval(

@@ -1,0 +1,17 @@
+import pytest
+import torch
+
+import epikoop
+
+
+def test_a_start_just_below_zero_moves_the_trajectory():
+    """Otherwise the loss is flat where its derivative says it is not, and the search stalls."""
+    simulation = {"rates": {"beta": 0.5, "gamma": 0.2}, "initial_state": {"i": 0.01}, "days": 30}
+    data = epikoop.EpidemicData(simulation={"dynamics": "SIR", **simulation})
+    method = epikoop.LeastSquares(dynamics="SIR").build(data.observations)
+    below, times = method.floor[2].item() / 2, torch.tensor([0.0, 10.0], dtype=torch.float64)
+    recovered = []
+    for start in (0, -below):
+        method.initial_logits.data = method.logits(times.new_tensor([0.99 - start, 0.01, start]))
+        recovered.append(method(times)[:, 2].detach())
+    assert (recovered[0] - recovered[1]).tolist() == pytest.approx([below, below], rel=0.05)
