@@ -58,33 +58,40 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"--{given[0]} cannot go with --latest, which scores nothing. Leave one out.")
     if arguments.resume and (arguments.overwrite or not arguments.out):
         raise InputError("--resume needs --out, and cannot go with --overwrite.")
+    if arguments.workers is not None and arguments.workers < 1:
+        raise InputError(f"--workers: must be at least 1, not {arguments.workers}.")
 
-    from epikoop.files import numbered_folder, write_csv
+    from epikoop.files import write_csv
+    from epikoop.runs import resuming
     from epikoop.runs.backtest import fits
     from epikoop.runs.backtest.scoring import NAIVE, Judge
     from epikoop.runs.backtest.tasks import Archive
     from epikoop.runs.config import Config
-    from epikoop.runs.folder import LOGS
+    from epikoop.runs.folder import new_folder
 
     config = Config.load(arguments.config, overrides)
-    name = config.model.class_path.removeprefix("epikoop.")
-    judge = Judge(name, arguments.compare, arguments.reference or NAIVE, arguments.truth, arguments.anomalies)
+    judge = Judge(
+        config, arguments.compare, arguments.reference or NAIVE, arguments.truth, arguments.anomalies
+    )
     archive = Archive(config.data, arguments.locations)
     dates = arguments.first, arguments.last, arguments.every
-    tasks = archive.latest() if arguments.latest else archive.past(*dates, judge.weekday)
+    tasks = archive.latest() if arguments.latest else archive.past(*dates, judge.rival_cut_offs)
     fits.check(config, tasks)
     if not arguments.latest:
-        judge.prepare(archive, tasks, int(config.data.horizon // 7))
+        judge.prepare(archive, tasks)
     if config.data.population and len(archive.current) > 1:
         print(
             "Warning: --data.population serves for every location. A population column would tell them apart."
         )
 
-    folder = arguments.out or numbered_folder(LOGS, "backtest")
-    with fits.opened(folder, config, tasks, arguments.overwrite):
+    folder = arguments.out or new_folder("backtest")
+    inputs = filter(
+        None, [*resuming.inputs(config), *arguments.compare, arguments.truth, arguments.anomalies]
+    )
+    with fits.opened(folder, config, tasks, inputs, arguments.overwrite):
         left, cut_offs = fits.remaining(folder, tasks), sorted({task.cut_off for task in tasks})
         print(
-            f"{name} for {len(tasks) // len(cut_offs)} location(s) and {len(cut_offs)} cut-off(s), "
+            f"{judge.name} for {len(tasks) // len(cut_offs)} location(s) and {len(cut_offs)} cut-off(s), "
             f"{cut_offs[0]} to {cut_offs[-1]}: {len(left)} of {len(tasks)} fits to make in {folder}.",
             flush=True,
         )

@@ -46,8 +46,9 @@ class DataOptions(ReadOptions):
     @model_validator(mode="after")
     def _check(self) -> Self:
         start: Any = self.start
-        if start is not None and type(start) is type(self.end) and start >= self.end:
-            raise ValueError(f"end ({self.end}) must come after start ({start}). Change one of them.")
+        end: Any = self.end
+        if start is not None and type(start) is type(end) and start >= end:
+            raise ValueError(f"end ({end}) must come after start ({start}). Change one of them.")
         return self
 
 

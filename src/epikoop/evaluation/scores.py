@@ -4,6 +4,7 @@ A forecast is the rows of one `model` for one task: a location, target, target_e
 Horizon 1 is the week after the last one that the forecaster saw.
 """
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,8 +20,9 @@ _WALKS = 200
 
 
 def read_forecasts(path: Path) -> pd.DataFrame:
-    """A hub file's quantiles. Without a column for the model, the file's name stands for it."""
-    return normalise(_read(path), model=path.name.removesuffix(".gz").removesuffix(".csv"), place=str(path))
+    """A hub file's quantiles. Without a column for the model, the file's name stands for it, or a run's."""
+    name = re.sub(r"^\d{4}-\d\d-\d\d-|(\.csv)?(\.gz)?$", "", path.name)  # hubs write DATE-MODEL.csv
+    return normalise(_read(path), path.resolve().parent.name if name == "forecast" else name, str(path))
 
 
 def read_truth(path: Path) -> pd.DataFrame:
@@ -80,12 +82,18 @@ def score(forecasts: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
     ).reset_index()
 
 
+def last_seen(forecasts: pd.DataFrame) -> pd.Series:
+    """The end of the last week that each forecaster saw."""
+    return forecasts["target_end_date"] - pd.to_timedelta(7 * forecasts["horizon"], unit="D")
+
+
 def without_anomalies(scores: pd.DataFrame, anomalies: pd.DataFrame) -> pd.DataFrame:
     """Drop the forecasts of an anomalous week, and those made just after one."""
     flagged = pd.MultiIndex.from_frame(anomalies[_WEEK])
-    last_seen = scores["target_end_date"] - pd.to_timedelta(7 * scores["horizon"], unit="D")
     of_one = pd.MultiIndex.from_frame(scores[_WEEK]).isin(flagged)
-    after_one = pd.MultiIndex.from_frame(scores[_WEEK].assign(target_end_date=last_seen)).isin(flagged)
+    after_one = pd.MultiIndex.from_frame(scores[_WEEK].assign(target_end_date=last_seen(scores))).isin(
+        flagged
+    )
     return scores[~(of_one | after_one)]
 
 

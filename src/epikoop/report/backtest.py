@@ -1,12 +1,13 @@
 """The figures of a backtest."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epikoop.evaluation.scores import summarise
+from epikoop.evaluation.scores import last_seen, summarise
 from epikoop.report import style
 
 _PANELS_A_PAGE = 12
@@ -39,7 +40,7 @@ def draw_forecasts(forecasts: pd.DataFrame, truth: pd.DataFrame, folder: Path) -
 
 def _by_horizon(scores: pd.DataFrame, models: list[str], reference: str) -> Figure:
     summary = summarise(scores, reference, ["target", "horizon"])
-    measures = {"relative_wis": "relative WIS", "coverage_95": "coverage of the 95% interval"}
+    measures = {"relative_wis": "relative WIS", "coverage_95": "95% coverage"}
     cells = [(target, column) for target in summary["target"].unique() for column in measures]
     figure, panels = style.new_figure(
         [f"{target}: {measures[column]}" for target, column in cells], columns=2
@@ -50,6 +51,7 @@ def _by_horizon(scores: pd.DataFrame, models: list[str], reference: str) -> Figu
             axes.plot(rows["horizon"], rows[column], marker="o", label=_label(model), **style.line(number))
         if column == "coverage_95":
             axes.axhline(0.95, color=style.GREY, linewidth=0.8, zorder=1)
+            axes.set_ylim(min(axes.get_ylim()[0], 0.8), 1.01)
         else:
             axes.set_ylim(bottom=0, top=axes.get_ylim()[1] * 1.05)
         axes.set_xticks(summary["horizon"].unique()[:: summary["horizon"].nunique() // 9 + 1])
@@ -91,7 +93,7 @@ def _by_location(scores: pd.DataFrame, models: list[str], reference: str) -> Fig
 
 def _fans(axes: Axes, forecasts: pd.DataFrame, truth: pd.DataFrame) -> None:
     week = pd.Timedelta(days=7)
-    cut_offs = forecasts["target_end_date"] - week * forecasts["horizon"]
+    cut_offs = last_seen(forecasts)
     shown = truth[
         truth["target_end_date"].between(cut_offs.min() - 8 * week, forecasts["target_end_date"].max())
     ]
@@ -106,7 +108,11 @@ def _fans(axes: Axes, forecasts: pd.DataFrame, truth: pd.DataFrame) -> None:
         free_from = rows["target_end_date"].max()
         fan = rows.pivot(index="target_end_date", columns="quantile", values="value")
         for label, level, alpha in (("95%", 0.025, 0.15), ("50%", 0.25, 0.3)):
-            look = {"color": style.BLUE, "alpha": alpha, "linewidth": 0 if len(fan) > 1 else 4}
+            look: dict[str, Any] = {
+                "color": style.BLUE,
+                "alpha": alpha,
+                "linewidth": 0 if len(fan) > 1 else 4,
+            }
             axes.fill_between(fan.index, fan[level], fan[1 - level], label=label, **look)
         axes.plot(fan.index, fan[0.5], color=style.BLUE, linewidth=1.2, label="median")
         highest = max(highest, fan[0.75].max())

@@ -2,9 +2,8 @@
 
 import hashlib
 import json
-import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import date
 from functools import partial
@@ -20,11 +19,11 @@ from epikoop.parallel import run_all
 from epikoop.runs.backtest.tasks import Task
 from epikoop.runs.config import Config
 from epikoop.runs.execute import in_memory
-from epikoop.runs.folder import _changes as changes
-from epikoop.runs.folder import claimed
+from epikoop.runs.folder import changes, claimed
 
 FORMAT = 1
 _FITS = "fits"
+_HEADING = "# The settings of this epikoop backtest, with every default written out.\n"
 _RESULTS = (
     "fits.csv",
     "forecast.csv",
@@ -54,26 +53,29 @@ def check(config: Config, tasks: list[Task]) -> None:
 
 
 @contextmanager
-def opened(folder: Path, config: Config, tasks: list[Task], overwrite: bool) -> Iterator[None]:
+def opened(
+    folder: Path, config: Config, tasks: list[Task], inputs: Iterable[Path], overwrite: bool
+) -> Iterator[None]:
     """Hold `folder` for a backtest: a new one, or one that these settings and data continue."""
-    begun = (folder / _FITS).is_dir() and (folder / "config.yaml").is_file()
-    earlier = [path for pattern in _RESULTS for path in folder.glob(pattern)]
-    if (earlier or (folder / "config.yaml").exists()) and not (begun or overwrite):
+    settings = folder / "config.yaml"
+    results = [path for pattern in _RESULTS for path in folder.glob(pattern)]
+    if lost := set(map(Path.resolve, inputs)).intersection(map(Path.resolve, results)):
+        raise InputError(f"--out: the backtest would replace its input {lost.pop()}. Choose another folder.")
+    ours = settings.is_file() and settings.read_bytes().startswith(_HEADING.strip().encode())
+    if not ours and (foreign := [*results, *filter(Path.exists, (settings, folder / _FITS))]):
         raise InputError(
-            f"{folder} holds other results. Replace them with --overwrite, or choose another --out."
+            f"--out: {foreign[0]} belongs to no backtest, and would be lost. Choose another folder."
         )
-    with claimed(folder, resume=not overwrite, overwrite=overwrite):
-        if begun and overwrite:
-            shutil.rmtree(folder / _FITS)
-        elif begun and (differences := _differences(folder, config, tasks)):
+    with claimed(folder, resume=True, overwrite=False):
+        if settings.exists() and not overwrite and (differences := _differences(folder, config, tasks)):
             raise InputError(
                 f"{folder} holds another backtest: {'; '.join(differences[:5])}. "
                 "Undo that, start afresh with --overwrite, or choose another --out."
             )
-        for path in earlier:  # they are made anew from the fits
+        # The results are made anew from the fits, and no fit may outlast the settings that made it.
+        for path in [*results, *folder.glob(f"{_FITS}/{'*.json' if overwrite else '.partial-*'}")]:
             path.unlink(missing_ok=True)
-        (folder / _FITS).mkdir(exist_ok=True)
-        write_text(folder / "config.yaml", config.yaml())
+        write_text(settings, _HEADING + config.yaml())
         yield
 
 

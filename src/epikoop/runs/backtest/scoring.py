@@ -14,6 +14,7 @@ from epikoop.errors import InputError, suggest
 from epikoop.evaluation import scores
 from epikoop.inference.forecast import QUANTILES, target_of
 from epikoop.runs.backtest.tasks import Archive, Task
+from epikoop.runs.config import Config
 
 NAIVE = "naive"
 _TASK = ["location", "target", "target_end_date", "horizon"]
@@ -31,32 +32,42 @@ class Judge:
     """Reads all that scoring needs before any fit is made, so that a bad file costs no time."""
 
     def __init__(
-        self, name: str, others: Sequence[Path], reference: str, truth: Path | None, anomalies: Path | None
+        self,
+        config: Config,
+        others: Sequence[Path],
+        reference: str,
+        truth: Path | None,
+        anomalies: Path | None,
     ) -> None:
-        self.name, self.reference = name, reference
-        self._truth = scores.read_truth(truth) if truth else None
-        self._anomalies = scores.read_anomalies(anomalies) if anomalies else None
-        self._others = [scores.read_forecasts(path) for path in others]
-        if self._others:  # a hub keeps one model's forecasts in a file for each date
-            self._others = [scores.normalise(pd.concat(self._others), "", "--compare")]
-        models = [model for table in self._others for model in table["model"].unique()]
-        if taken := {name, NAIVE}.intersection(models):
+        self.name, self.reference = config.model.class_path.removeprefix("epikoop."), reference
+        counted = config.method().model.counted
+        self._targets = [target_of(name) for name in config.data.streams or counted if name in counted]
+        self._weeks = int(config.data.horizon // 7)
+        # A hub's own name for a target is the one that `data.columns` gives for the stream.
+        names = {"target": {column: target_of(name) for name, column in config.data.columns.items()}}
+        self._truth = scores.read_truth(truth).replace(names) if truth else None
+        self._anomalies = scores.read_anomalies(anomalies).replace(names) if anomalies else None
+        self._others: dict[str, pd.DataFrame] = {}
+        if others:  # a hub keeps one model's forecasts in a file for each date
+            table = scores.normalise(pd.concat(map(scores.read_forecasts, others)), "", "--compare")
+            self._others = {
+                str(model): _from_one(rows) for model, rows in table.replace(names).groupby("model")
+            }
+        if taken := {self.name, NAIVE}.intersection(self._others):
             raise InputError(
                 f"--compare: the name {taken.pop()!r} is in use here. Rename that model or file."
             )
-        if reference not in (known := [name, NAIVE, *models]):
+        if reference not in (known := [self.name, NAIVE, *self._others]):
             raise InputError(f"--reference: there is no model {reference!r}. {suggest(reference, known)}")
 
     @property
-    def weekday(self) -> int | None:
-        """The day on which the given files end their weeks."""
-        given = [table for table in (self._truth, *self._others) if table is not None and len(table)]
-        return int(given[0]["target_end_date"].dt.weekday.mode().iloc[0]) if given else None
+    def rival_cut_offs(self) -> set[date]:
+        return {day.date() for table in self._others.values() for day in scores.last_seen(table).unique()}
 
-    def prepare(self, archive: Archive, tasks: list[Task], weeks: int) -> None:
+    def prepare(self, archive: Archive, tasks: list[Task]) -> None:
         """Find the truth and the baseline, and check that every model has something to be scored on."""
         self.truth = truth_of(archive, tasks[0].cut_off) if self._truth is None else self._truth
-        baselines = [table for task in tasks for table in _baseline(task, weeks)]
+        baselines = [table for task in tasks for table in _baseline(task, self._weeks, self._targets)]
         if not baselines:
             raise InputError(
                 "no whole week of counts comes before the dates. Choose later ones; or if each count "
@@ -69,18 +80,22 @@ class Judge:
                 f"the truth has none of the weeks to forecast, such as {_example(due)}. "
                 "Choose earlier dates, or check --truth."
             )
-        for model, table in (group for others in self._others for group in others.groupby("model")):
+        for model, table in self._others.items():
             if due.merge(table, on=_TASK).empty:
                 raise InputError(
                     f"--compare: {model} has forecasts such as {_example(table)}, but none of the "
                     f"backtest's, such as {_example(due)}. Match the names, or the dates with --first."
                 )
+            if model == self.reference and (lacking := set(due["target"]) - set(table["target"])):
+                raise InputError(
+                    f"--reference: {model} has no forecasts of {min(lacking)}. Choose another, "
+                    "or leave that stream out with --data.streams."
+                )
 
     def __call__(self, forecasts: pd.DataFrame) -> Scored:
         ours = scores.normalise(forecasts, self.name)
-        naive = self._naive[self._naive["target"].isin(ours["target"])]
-        ours = pd.concat([ours, naive.assign(model=self.name)]).drop_duplicates([*_TASK, "quantile"])
-        table = scores.score(pd.concat([ours, naive, *self._others]), self.truth)
+        ours = pd.concat([ours, self._naive.assign(model=self.name)]).drop_duplicates([*_TASK, "quantile"])
+        table = scores.score(pd.concat([ours, self._naive, *self._others.values()]), self.truth)
         known = table[table["target"].isin(ours["target"])]
         sound = known if self._anomalies is None else scores.without_anomalies(known, self._anomalies)
         shared = scores.shared_tasks(sound)
@@ -126,15 +141,15 @@ def truth_of(archive: Archive, week_end: date) -> pd.DataFrame:
     )
 
 
-def _baseline(task: Task, weeks: int) -> list[pd.DataFrame]:
+def _baseline(task: Task, weeks: int, targets: list[str]) -> list[pd.DataFrame]:
     horizons, cut_off, tables = np.arange(1, weeks + 1).repeat(len(QUANTILES)), pd.Timestamp(task.cut_off), []
     try:
         totals = weekly_totals(task.reading, task.cut_off)
     except InputError:
         return []
-    for target, weekly in totals.items():
+    for target in (target for target in targets if target in totals):
         with suppress(InputError):  # no whole week yet
-            weekly = weekly.reindex(pd.date_range(weekly.index[0], cut_off, freq="7D"))
+            weekly = totals[target].reindex(pd.date_range(totals[target].index[0], cut_off, freq="7D"))
             columns = {
                 "target_end_date": cut_off + pd.to_timedelta(7 * horizons, unit="D"),
                 "horizon": horizons,
@@ -143,6 +158,11 @@ def _baseline(task: Task, weeks: int) -> list[pd.DataFrame]:
             }
             tables.append(pd.DataFrame({"location": task.location, "target": target, **columns}))
     return tables
+
+
+def _from_one(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Some hubs call the first unseen week horizon 0. Horizons match once both count from 1."""
+    return forecasts.assign(horizon=forecasts["horizon"] + (forecasts["horizon"] == 0).any())
 
 
 def _example(table: pd.DataFrame) -> str:

@@ -1,7 +1,7 @@
 """Which forecasts a backtest makes, and what each of them may see."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
@@ -63,7 +63,7 @@ class Archive:
         self._options, self._source = options, Source(options.path or jhu_folder(), options)
         chosen = locations or ([options.location] if options.location else [])
         self.current: dict[str, Reading] = {}
-        self.unreadable: dict[str, str] = {}
+        self._unreadable: dict[str, str] = {}
         names: Sequence[str | None] = chosen or self._source.locations or [None]
         for name in names:
             try:
@@ -71,11 +71,11 @@ class Archive:
             except InputError as error:
                 if chosen or len(names) == 1:
                     raise
-                self.unreadable[str(name)] = str(error)
+                self._unreadable[str(name)] = str(error)
             else:
                 self.current[reading.location or "unnamed"] = reading
         if not self.current:
-            raise InputError(next(iter(self.unreadable.values())))
+            raise InputError(next(iter(self._unreadable.values())))
         rows = pd.concat(reading.table for reading in self.current.values())
         self._counts = rows[rows.kind == "flow"]
         if self._counts.empty or not pd.api.types.is_datetime64_any_dtype(rows.end):
@@ -86,26 +86,41 @@ class Archive:
         return self._tasks({self._end: None})
 
     def past(
-        self, first: date | None, last: date | None, every: int | None, weekday: int | None
+        self, first: date | None, last: date | None, every: int | None, rivals: Collection[date] = ()
     ) -> list[Task]:
-        """Forecasts on each date, from the weeks that had ended by then.
+        """A forecast on each date, from the weeks that had ended by then.
 
-        Weeks end as those of the file do, or on `weekday`, or on Saturday.
+        `rivals` are the cut-offs of other forecasts, which are followed unless `first` or `every` is given.
         """
         if every is not None and (every < 7 or every % 7):
             raise InputError(f"--every: must be whole weeks in days, such as 7 or 21, not {every}.")
-        newest = self._counts.loc[self._counts.end == self._counts.end.max()].iloc[0]
-        if (newest.end - newest.start).days == 6:
-            weekday = newest.end.weekday()
-        dates: dict[date, date | None] = {}
-        for day in self._dates(first, last, every, weekday := _SATURDAY if weekday is None else weekday):
-            dates.setdefault(_week_end(day, weekday), day if self._source.vintages else None)
-        if not dates:
+        weekday, vintages = self._weekday(rivals), self._source.vintages
+        if first and (every or not vintages):
+            days = pd.date_range(first, self._end + timedelta(6), freq=f"{every or 7}D").date
+        else:
+            days = vintages or pd.date_range(self._start, self._end).date
+        # The earliest date for each cut-off, whose data are the least revised.
+        dates = {
+            _week_end(day, weekday): day if vintages else None
+            for day in reversed(days)
+            if (first or day) <= day <= (last or day)
+        }
+        latest = self._end - timedelta(0 if last else 7)
+        cut_offs = sorted(cut_off for cut_off in dates if cut_off <= latest)
+        if rivals and not (first or every):
+            cut_offs = [cut_off for cut_off in cut_offs if cut_off in rivals]
+        elif not first:
+            earliest = self._start + min(_WARM_UP, max((latest - self._start) / 2, _WARM_UP / 2))
+            spaced = [
+                day for day in cut_offs if day >= earliest and (cut_offs[-1] - day).days % (every or 7) == 0
+            ]
+            cut_offs = spaced[-_USUAL_DATES:]
+        if not cut_offs:
             raise InputError(
                 f"there is no date to forecast from: the counts run from {self._start} to {self._end}. "
                 "Set --first and --last inside them, with at least four weeks before and one after."
             )
-        return self._tasks(dates)
+        return self._tasks({cut_off: dates[cut_off] for cut_off in cut_offs})
 
     @property
     def _start(self) -> date:
@@ -117,37 +132,24 @@ class Archive:
         end = self._options.end
         return end if isinstance(end, date) else self._counts.end.max().date()
 
-    def _dates(self, first: date | None, last: date | None, every: int | None, weekday: int) -> list[date]:
-        last = min(last or self._end - timedelta(7), self._end + timedelta(6))
-        earliest = first or self._start + min(_WARM_UP, max((last - self._start) / 2, _WARM_UP / 2))
-        if self._source.vintages and not (first and every):
-            days = [day for day in self._source.vintages if earliest <= day <= last]
-            spaced = days[:1]
-            for day in days:
-                spaced += [day] if (day - spaced[-1]).days >= (every or 1) else []
-            return spaced
-        step = timedelta(every or 7)
-        if first:
-            return [first + step * number for number in range((last - first) // step + 1)]
-        last = _week_end(last, weekday)
-        return [
-            last - step * back for back in reversed(range(min((last - earliest) // step + 1, _USUAL_DATES)))
-        ]
+    def _weekday(self, rivals: Collection[date]) -> int:
+        """Weeks end as those of a weekly file do, or else as the rivals' do, or else on Saturday."""
+        newest = self._counts.iloc[self._counts.end.argmax()]
+        if (newest.end - newest.start).days == 6:
+            return newest.end.weekday()
+        return max(rivals).weekday() if rivals else _SATURDAY
 
     def _tasks(self, dates: dict[date, date | None]) -> list[Task]:
         """`dates` maps each cut-off to the day as of which the file is read."""
-        tasks = [Task(name, day, None, problem) for name, problem in self.unreadable.items() for day in dates]
-        for name, current in self.current.items():
-            for cut_off, as_of in dates.items():
-                try:
-                    tasks.append(
-                        Task(
-                            name, cut_off, self._source.select(current.location, as_of) if as_of else current
-                        )
-                    )
-                except InputError as error:
-                    tasks.append(Task(name, cut_off, None, str(error)))
-        return tasks
+        tasks = [self._task(name, *pair) for name in self.current for pair in dates.items()]
+        return tasks + [Task(name, day, None, why) for name, why in self._unreadable.items() for day in dates]
+
+    def _task(self, location: str, cut_off: date, as_of: date | None) -> Task:
+        current = self.current[location]
+        try:
+            return Task(location, cut_off, self._source.select(current.location, as_of) if as_of else current)
+        except InputError as error:
+            return Task(location, cut_off, None, str(error))
 
 
 def _week_end(day: date, weekday: int) -> date:

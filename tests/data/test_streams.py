@@ -1,0 +1,77 @@
+"""What is done to counts before they are fitted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from epikoop.data.module import EpidemicData
+from epikoop.data.streams import count_stream
+from epikoop.errors import InputError
+
+WEEK = [300, 250, 200, 200, 200, 150, 100]
+
+
+def binned(values, days=1):
+    """The weekly stream of consecutive counts over `days` each, of which NaN has no row."""
+    end = days * (np.arange(len(values)) + 1.0)
+    rows = pd.DataFrame({"start": end - days, "end": end, "value": np.array(values, dtype=float)})
+    stream, remarks = count_stream("cases", rows.dropna(), end[-1], 7)
+    return stream, " ".join(remarks)
+
+
+def data(cases, step="D", **options):
+    table = pd.DataFrame({"date": pd.date_range("2024-01-06", periods=len(cases), freq=step), "cases": cases})
+    return EpidemicData(table, population=1e6, cumulative=False, **options)
+
+
+@pytest.mark.parametrize("week", [WEEK, [1400, 0, 0, 0, 0, 0, 0], [0, 0, 700, 0, 700, 0, 0]])
+def test_weeks_cancel_weekday_patterns_and_weekly_batches(week):
+    stream, remarks = binned([5, 5, *week * 3])
+    assert (stream.start, stream.end, stream.values) == ([2, 9, 16], [9, 16, 23], [1400] * 3)
+    assert "late" not in remarks
+
+
+def test_a_revision_is_set_against_its_week_and_never_fitted_as_negative():
+    stream, remarks = binned([*WEEK, *WEEK[:6], -300, *WEEK[:6], -5000, *WEEK])
+    assert (stream.end, stream.values) == ([7, 14, 28], [1400, 1000, 1400])
+    assert "2 negative revision(s)" in remarks
+
+
+def test_missing_days_are_not_zeros():
+    stream, _ = binned([10] * 7 + [10, np.nan] * 3 + [10] + [np.nan] * 5 + [10] * 9)
+    assert (stream.end, stream.values) == ([7, 14, 28], [70, 70, 70])
+
+
+@pytest.mark.parametrize("silent_weeks", [0, 1])
+def test_zeros_before_the_cut_off_are_late_if_those_weekdays_usually_count(silent_weeks):
+    stream, remarks = binned([*WEEK * 2, *WEEK[:4], 0, 0, 0, *[0] * 7 * silent_weeks])
+    assert stream.values == pytest.approx([1400] * 3)
+    assert "3 day(s) of zeros" in remarks
+
+
+def test_a_skipped_week_joins_the_next_report():
+    stream, _ = binned([100, 0, 210, 100, 0], days=7)
+    assert (stream.start, stream.end, stream.values) == ([0, 7, 21], [7, 21, 28], [100, 210, 100])
+
+
+@pytest.mark.parametrize("weeks", [[3, 0, 5, 0], [0, 0, 0, 0], [0, 0, 40, 90], [15, 0, 0, 0]])
+def test_zeros_that_may_be_true_are_kept(weeks):
+    assert binned(weeks, days=7)[0].values == weeks
+
+
+def test_batches_rarer_than_weekly_keep_their_daily_rate():
+    stream, _ = binned([0, 0, 0, 1000, 0, 0, 0, 0, 0, 0] * 7)
+    assert np.divide(stream.values, stream.days) == pytest.approx([100] * 6)
+
+
+def test_a_young_outbreak_is_fitted_day_by_day():
+    young = data(np.arange(12))
+    assert young.observations.streams[0].values == list(range(12))
+    assert "fitted singly" in young.background.remarks[-1]
+    with pytest.raises(InputError, match="too few points"):
+        data([1, 2, 4]).observations  # noqa: B018
+
+
+def test_the_window_reaches_back_for_enough_reports():
+    sparse = data([9, 8, 7, 6, *[np.nan] * 20, 5], "7D", window=70, period="weekly")
+    assert sparse.observations.streams[0].values == [8, 7, 6, 5]
