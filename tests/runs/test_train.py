@@ -113,7 +113,9 @@ def test_bad_config_files(tmp_path, text, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_saved_on_windows(tmp_path, encoding):
     text = "# Größe\n" + (CONFIGS / "mpox/kpinn.yaml").read_text().replace("0.0001", "1e-4")
-    (path := tmp_path / "config.yaml").write_text(text, encoding=encoding, newline="\r\n")
+    (path := tmp_path / "config.yaml").write_text(
+        text.replace(": ", ":\xa0"), encoding=encoding, newline="\r\n"
+    )
     assert Config.load(path) == Config.load("mpox/kpinn")
 
 

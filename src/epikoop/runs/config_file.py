@@ -34,10 +34,8 @@ def read_config(name: str | Path, overrides: Mapping[str, Any]) -> dict[str, Any
     path = _find(name)
     if path.stat().st_size > _MOST_BYTES:
         raise InputError(f"{path} is too large to be a config. Give data with --data.path.")
-    raw = path.read_bytes()
-    # YAML knows UTF-8 and UTF-16 by their marks. What is neither comes from a Windows editor.
-    in_utf = raw.startswith((b"\xff\xfe", b"\xfe\xff")) or raw.decode(errors="ignore").encode() == raw
-    values = _parse(raw if in_utf else raw.decode("cp1252", errors="replace"), str(path))
+    # Text pasted from a web page has no-break spaces, which YAML would take for letters.
+    values = _parse(_decoded(path.read_bytes()).replace("\xa0", " "), str(path))
     if not isinstance(values, dict):
         raise InputError(f"{path} holds no keys. A config has the sections model and data.")
     config: dict[str, Any] = {}
@@ -81,7 +79,14 @@ def _find(name: str | Path) -> Path:
     return packaged[short]
 
 
-def _parse(text: str | bytes, place: str) -> Any:
+def _decoded(raw: bytes) -> str:
+    try:
+        return raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")  # from a Windows editor
+
+
+def _parse(text: str, place: str) -> Any:
     try:
         return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
