@@ -37,6 +37,15 @@ def square(task):
 def describe(_):
     return os.getpid(), os.environ["OMP_NUM_THREADS"], os.environ["OPENBLAS_NUM_THREADS"]
 
+running = []
+
+def company(task):
+    running.append(task)
+    time.sleep(0.05)
+    others = len(running) - 1
+    running.remove(task)
+    return others
+
 def hang(_):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(600)
@@ -105,12 +114,14 @@ def test_a_cluster_matches_local_results_though_a_worker_is_killed(jobs, tmp_pat
     tasks = [*range(10), tmp_path / "once", None, *range(10, 20)]
     with LocalCluster(
         n_workers=2,
-        threads_per_worker=1,
+        threads_per_worker=2,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
         remote = list(run_all(jobs.square, tasks, scheduler=cluster.scheduler_address))
+        company = dict(run_all(jobs.company, range(8), scheduler=cluster.scheduler_address))
+    assert set(company.values()) == {0}  # the threads of a worker take turns
     assert (tmp_path / "once").exists()
     assert sorted(map(repr, remote)) == sorted(map(repr, run_all(jobs.square, tasks, workers=1)))
 

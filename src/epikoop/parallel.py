@@ -23,6 +23,7 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _Outcomes = Generator[tuple[Any, Any], None, None]
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_TURN = threading.Lock()
 
 
 def run_all(
@@ -130,6 +131,12 @@ def _serve(pipe: Connection) -> None:
             pipe.send(_attempt(*pipe.recv()))
 
 
+def _alone(function: Callable, task: Any) -> Any:
+    """Dask may give a process several threads, but torch's seed, dtype and forward mode are one a process."""
+    with _TURN:
+        return _attempt(function, task)
+
+
 def _on_cluster(function: Callable, tasks: list, scheduler: str) -> _Outcomes:
     try:
         from distributed import Client, as_completed
@@ -141,6 +148,6 @@ def _on_cluster(function: Callable, tasks: list, scheduler: str) -> _Outcomes:
         raise InputError(f"scheduler: cannot reach {scheduler!r} ({error}). Check that it runs.") from None
     with client:
         # A partial hides the task from Dask, which would search tuples and strings for its own keys.
-        task_of = {client.submit(partial(_attempt, function, task), pure=False): task for task in tasks}
+        task_of = {client.submit(partial(_alone, function, task), pure=False): task for task in tasks}
         for future in as_completed(task_of, loop=client.loop):
             yield task_of.pop(future), _attempt(type(future).result, future)

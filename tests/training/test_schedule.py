@@ -8,6 +8,7 @@ import epikoop
 from epikoop.cli.main import main
 from epikoop.runs.config import Config
 from epikoop.training.levenberg_marquardt import LevenbergMarquardt, Problem
+from epikoop.training.stages import ScheduleOptions
 from epikoop.training.trainer import train
 
 STAGES = ["pretrain", "joint", "lbfgs", "levenberg_marquardt"]
@@ -40,7 +41,8 @@ def test_stages_run_in_order_and_say_why_they_stopped(mpox_run):
 
 @pytest.mark.parametrize("left_out", STAGES)
 def test_any_stage_can_be_left_out(left_out):
-    run = epikoop.fit(config="mpox/pinn", overrides={f"model.schedule.{left_out}": None})
+    schedule = {stage: {"steps": 5} for stage in STAGES[:3]} | {left_out: None}
+    run = epikoop.fit(config="mpox/pinn", overrides={"model.schedule": schedule})
     assert stages_of(run) == [stage for stage in STAGES if stage != left_out]
     assert run.status == ("max_steps" if left_out == STAGES[-1] else "converged")
 
@@ -49,6 +51,14 @@ def test_adam_and_lbfgs_alone_make_headway():
     schedule = {"joint": {"steps": 100}, "lbfgs": {"steps": 100}, "levenberg_marquardt": None}
     run = epikoop.fit(config="mpox/pinn", overrides={"model.schedule": schedule})
     assert run.parameters.estimate["mu"] == pytest.approx(0.005, rel=0.05)  # from a guess of 0.01
+
+
+@pytest.mark.parametrize(
+    ("last", "steps"), [(None, (7, 1000)), ({"steps": "0"}, (7, 1000)), ({"steps": "1"}, (7, 5))]
+)
+def test_stages_are_longer_by_default_without_the_last(last, steps):
+    schedule = ScheduleOptions.parse({"pretrain": None, "joint": {"steps": 7}, "levenberg_marquardt": last})
+    assert (schedule.pretrain, schedule.joint.steps, schedule.lbfgs.steps) == (None, *steps)
 
 
 def test_a_stage_that_gains_too_little_stops_early():

@@ -89,9 +89,6 @@ def changes(old: Any, new: Any, key: str = "") -> Iterator[str]:
         yield f"{key} was {old}, and is now {new}"
 
 
-_changes = changes
-
-
 def _find(folder: Path, patterns: Iterable[str]) -> list[Path]:
     return [path for pattern in patterns for path in folder.glob(pattern)]
 

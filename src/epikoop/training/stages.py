@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import torch
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, model_validator
 from torch.optim import Optimizer
 
 from epikoop.options import Options
@@ -14,6 +14,7 @@ from epikoop.training.levenberg_marquardt import LevenbergMarquardt
 from epikoop.training.objective import Focus, Objective
 
 _PRETRAINED_TERMS = frozenset({"data", "initial", "koopman"})
+_STEPS_ALONE = {"pretrain": 100, "joint": 300, "lbfgs": 1000}
 _FEWEST_LOOKS = 5  # so that a short stage has a curve too
 
 
@@ -51,6 +52,22 @@ class ScheduleOptions(Options):
     joint: AdamOptions | None = AdamOptions()
     lbfgs: LbfgsOptions | None = LbfgsOptions()
     levenberg_marquardt: GaussNewtonOptions | None = GaussNewtonOptions()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _longer_without_the_last(cls, values: Any) -> Any:
+        """The first three stages are short only because Levenberg-Marquardt follows."""
+        if not isinstance(values, dict):
+            return values
+        last = values.get("levenberg_marquardt", {})
+        if last is not None and not (isinstance(last, dict) and last.get("steps") in (0, "0")):
+            return values
+        given = {name: values.get(name, {}) for name in _STEPS_ALONE}
+        return values | {
+            name: {"steps": _STEPS_ALONE[name], **stage}
+            for name, stage in given.items()
+            if isinstance(stage, dict)
+        }
 
 
 @dataclass
