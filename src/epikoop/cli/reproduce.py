@@ -1,7 +1,6 @@
 """`epikoop reproduce`."""
 
 from argparse import ArgumentParser, Namespace
-from importlib import import_module
 from pathlib import Path
 
 from epikoop.cli.arguments import add_executor
@@ -28,24 +27,24 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"--workers: must be at least 1, not {arguments.workers}.")
 
     from epikoop.data.reading.headings import JHU_FILES, LOOKUPS
+
+    files = (*JHU_FILES, LOOKUPS[0])
+    remedy = "a folder with these files of https://github.com/CSSEGISandData/COVID-19:\n  " + "\n  ".join(
+        files
+    )
+    if arguments.jhu and not all((arguments.jhu / name).is_file() for name in files):
+        raise InputError(f"--data.path: {arguments.jhu} must be {remedy}")
+
     from epikoop.papers.reproduce import reproduce
     from epikoop.runs.folder import LOGS
 
-    papers = {name: import_module(f"epikoop.papers.{name.replace('-', '_')}") for name in names}
     folder = arguments.out or LOGS / ("papers_quick" if arguments.quick else "papers")
-    fits, left_out = reproduce(
-        papers, folder, arguments.jhu, arguments.quick, arguments.workers, arguments.scheduler
+    failures = reproduce(
+        names, folder, arguments.jhu, arguments.quick, arguments.workers, arguments.scheduler
     )
-    failed = fits[fits.status == "failed"]
-    for fit in failed.itertuples():
-        print(f"Failed: {fit.paper}, {', '.join(f'{k} {v}' for k, v in fit.labels.items())}: {fit.warnings}")
-    if left_out:
-        print(
-            "The country tables were left out. For them, run this again with --data.path FOLDER, which holds "
-            "these files of https://github.com/CSSEGISandData/COVID-19:",
-            *JHU_FILES,
-            LOOKUPS[0],
-            sep="\n  ",
-        )
+    for failure in failures:
+        print(f"Failed: {failure}")
+    if not arguments.jhu and names != ["sirsd"]:
+        print(f"The countries were left out. To add them, run this again and give --data.path {remedy}")
     print("Results:", *(folder / name / "index.md" for name in names), sep="\n  ")
-    return int(len(failed) > 0)
+    return int(bool(failures))

@@ -1,1 +1,1 @@
-"""The three papers' experiments. Each paper's file has `cases(quick)` and `results(fits, quick)`."""
+"""The three papers' experiments. Each paper's file has `cases(quick)` and `results(fits)`."""

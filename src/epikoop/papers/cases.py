@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -55,10 +56,11 @@ def seeds(quick: bool) -> range:
 
 @dataclass(frozen=True)
 class Task:
+    labels: dict[str, Any]
     config: Config
     reading: Reading | None
 
-    @property
+    @cached_property
     def name(self) -> str:
         causes = (
             FORMAT,
@@ -70,7 +72,7 @@ class Task:
 
 
 def fit_all(tasks: list[Task], folder: Path, workers: int | None, scheduler: str | None) -> list[dict]:
-    """A record for each task. Those that failed are not kept, so that the next start tries them again."""
+    """The labels and results of each task. Failed fits are not kept, so the next start tries them again."""
     distinct = {task.name: task for task in tasks}
     records = {name: record for name in distinct if (record := _stored(folder / f"{name}.json"))}
     left = [task for name, task in distinct.items() if name not in records]
@@ -82,7 +84,7 @@ def fit_all(tasks: list[Task], folder: Path, workers: int | None, scheduler: str
         records[task.name] = record = {"format": FORMAT, "fit": task.name, **outcome}
         if record["status"] != "failed":
             write_text(folder / f"{task.name}.json", json.dumps({**record, "config": task.config.plain()}))
-    return [records[task.name] for task in tasks]
+    return [task.labels | records[task.name] for task in tasks]
 
 
 def _stored(path: Path) -> dict | None:
@@ -122,5 +124,5 @@ def _curves(fit: Fit) -> dict[str, dict[str, list]]:
     tables = {
         name: pd.DataFrame({"end": path.t, "observed": truth[name], "fitted": path[name]}) for name in truth
     }
-    tables = tables or {str(name): rows for name, rows in fit.fitted.groupby("stream", sort=False)}
+    tables = tables or {str(name): rows for name, rows in fit.fitted.groupby("stream")}
     return {name: rows[["end", "observed", "fitted"]].to_dict("list") for name, rows in tables.items()}

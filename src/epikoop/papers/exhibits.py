@@ -13,13 +13,15 @@ from epikoop.files import write_csv, write_text
 from epikoop.papers.cases import PAPER
 from epikoop.report import style
 
+_TIE = 0.01
 _GLOSSARY = {
     "horizon_e_l2": "E_L2 on the held-out days",
     "worst_rate": "the largest relative error of a rate",
     "leak": "how far the compartments' sum strays from 1",
     "population_share": "the effective population over the national one",
     "seconds": "CPU time of a fit",
-    "wins": "the pairs in which the first has the lower E_L2 on the held-out days",
+    "departure": "the relative gap between the trajectory and the model solved at the fitted rates",
+    "better": "the pairs in which E_L2 on the held-out days is lower by over 1%",
     "failed": "fits that gave no result; see fits.csv",
 }
 
@@ -51,7 +53,7 @@ def write(exhibits: Exhibits, heading: str, folder: Path) -> None:
     """Each table as CSV and Markdown, each figure as PNG, and all of them on the page `index.md`."""
     page = [heading]
     for exhibit in exhibits:
-        page.append(f"## {exhibit.name.replace('_', ' ').capitalize()}\n")
+        page.append(f"## {exhibit.name}\n")
         if isinstance(exhibit, Table):
             write_csv(folder / f"{exhibit.name}.csv", exhibit.rows)
             write_text(folder / f"{exhibit.name}.md", exhibit.markdown())
@@ -78,9 +80,8 @@ def beside(ours: pd.DataFrame, printed: dict[Any, Any], columns: list[str]) -> p
     by, rows = list(ours.columns[: len(next(iter(printed)))]), []
     for labels, group in ours.groupby(by, sort=False):
         if labels in printed:
-            rows.append(
-                dict(zip([*by, "version", *columns], [*labels, PAPER, *printed[labels]], strict=True))
-            )
+            row = *labels, PAPER, *printed[labels]
+            rows.append(dict(zip([*by, "version", *columns], row, strict=True)))
         rows += group.to_dict("records")
     return pd.DataFrame(rows, columns=ours.columns).astype({"fits": "Int64", "failed": "Int64"})
 
@@ -94,9 +95,9 @@ def duel(fits: pd.DataFrame, label: str, first: str, second: str, by: list[str],
     logs = np.log(one / other.reindex(one.index))
     held_out = logs.horizon_e_l2.groupby(by, sort=False)
     table = pd.DataFrame({"pairs": held_out.size(), "failed": held_out.size() - held_out.count()})
-    table["wins"] = held_out.agg(lambda ratios: (ratios < 0).sum()).astype(int)
-    table = table.join(np.exp(logs.groupby(by, sort=False).mean()).add_suffix(" ratio"))
-    return table.assign(lowest=np.exp(held_out.min()), highest=np.exp(held_out.max())).reset_index()
+    table["better"] = held_out.agg(lambda ratios: (ratios < -_TIE).sum()).astype(int)
+    table["worse"] = held_out.agg(lambda ratios: (ratios > _TIE).sum()).astype(int)
+    return table.join(np.exp(logs.groupby(by, sort=False).mean()).add_suffix(" ratio")).reset_index()
 
 
 def draw_fits(name: str, fits: pd.DataFrame, by: list[str]) -> Iterator[Picture]:
@@ -127,8 +128,9 @@ def draw_training(name: str, fits: pd.DataFrame, by: list[str], estimates: list[
     for axes, column in zip(panels, columns, strict=True):
         for fit, look in drawn:
             values = np.log10(fit.history[column]) if column == "loss/total" else fit.history[column]
-            axes.plot(np.maximum(fit.history["step"], 1), values, **look)
-        axes.set_xscale("log")
+            axes.plot(fit.history["step"], values, **look)
+        axes.set_xscale("symlog", linthresh=10)
+        axes.set_xlim(left=0)
     yield Picture(name, figure)
 
 

@@ -1,6 +1,7 @@
 """Identifying Memory Effects in Epidemics via a Fractional SEIRD Model and PINNs (Zinihi, 2025)."""
 
 from datetime import date, timedelta
+from itertools import product
 
 import pandas as pd
 
@@ -30,47 +31,38 @@ _VARIANTS: dict[str, dict[str, dict]] = {
         "softplus, term off": {"model.output": "softplus", "model.weights.conservation": 0},
     },
 }
+_MODELS: dict[str, dict] = {"fractional": {}, "classical": {"model.rates.alpha": 1}}
 _WAVE, _YEAR = "one wave, constant rates", "2020, drifting rates"
 _QUARTERS = ("2020-12-31", "2020-09-30", "2020-06-30")
 
 
 def cases(quick: bool) -> list[Case]:
-    mpox = {"true_alpha": {a: {"data.simulation.alpha": a} for (a,) in [("0.9",)] * quick or _TABLE_2}}
-    twice = [
-        Case(
-            {"data": "Mpox", study: name, "seed": seed}, "mpox/fractional", {**keys, "seed_everything": seed}
-        )
-        for study, variants in (mpox | _VARIANTS).items()
-        for name, keys in variants.items()
-        for seed in seeds(quick)
-    ]
-    once = []
-    for country in ("Germany",) if quick else ("Germany", "Sweden"):
+    orders = ("0.9",) if quick else ("1", "0.95", "0.9")
+    studies = {"true_alpha": {order: {"data.simulation.alpha": order} for order in orders}, **_VARIANTS}
+    found = []
+    for (study, variants), seed in product(studies.items(), seeds(quick)):
+        for name, keys in variants.items():
+            labels = {"data": "Mpox", study: name, "seed": seed}
+            case = Case(labels, "mpox/fractional", {**keys, "seed_everything": seed})
+            found += case.both_ways("paper/fractional", quick)
+    problems = product(("Germany", "Sweden"), range(len(_QUARTERS)))
+    for (country, turn), model in product([("Germany", 0)] if quick else problems, _MODELS):
         wave, year = f"paper/{country.lower()}", f"covid/{country.lower()}"
-        last = date.fromisoformat(read_config(wave, {})["data"]["end"])
-        for turn, quarter in enumerate(_QUARTERS[: 1 if quick else None]):
-            for model, keys in {"fractional": {}, "classical": {"model.rates.alpha": 1}}.items():
-                labels = {"data": country, "model": model, "version": DEFAULTS, "turn": turn}
-                keys = {**keys, "model": "FractionalPINN"}
-                end = str(last - timedelta(weeks=2 * turn))
-                twice.append(Case({**labels, "problem": _WAVE, "end": end}, wave, {**keys, "data.end": end}))
-                once.append(
-                    Case({**labels, "problem": _YEAR, "end": quarter}, year, {**keys, "data.end": quarter})
-                )
-    return [way for case in twice for way in case.both_ways("paper/fractional", quick)] + once * (not quick)
+        end = date.fromisoformat(read_config(wave, {})["data"]["end"]) - timedelta(weeks=2 * turn)
+        labels = {"data": country, "model": model, "version": DEFAULTS, "turn": turn}
+        keys = {"model": "FractionalPINN", **_MODELS[model]}
+        case = Case({**labels, "problem": _WAVE}, wave, {**keys, "data.end": str(end)})
+        found += case.both_ways("paper/fractional", quick)
+        if not quick:
+            found.append(Case({**labels, "problem": _YEAR}, year, {**keys, "data.end": _QUARTERS[turn]}))
+    return found
 
 
-def results(fits: pd.DataFrame, quick: bool) -> Exhibits:
+def results(fits: pd.DataFrame) -> Exhibits:
     errors = ["worst_rate", "e_l2", "horizon_e_l2"]
-    yield Table(
-        "table_2",
-        "Mpox at 2% noise. The true rates are 0.25, 0.13, 0.052 and 0.005.",
-        beside(
-            summary(fits, ["true_alpha", "version"], [*_ESTIMATES, "worst_rate", "seconds"]),
-            _TABLE_2,
-            _ESTIMATES,
-        ),
-    )
+    estimates = summary(fits, ["true_alpha", "version"], [*_ESTIMATES, "worst_rate", "seconds"])
+    caption = "Mpox at 2% noise. The true rates are 0.25, 0.13, 0.052 and 0.005."
+    yield Table("table_2", caption, beside(estimates, _TABLE_2, _ESTIMATES))
     yield Table(
         "fixed_against_learned",
         "Mpox with a true order of 0.9. Fixed at 1 is the classical model; the last 50 days are held out.",
@@ -101,7 +93,7 @@ def results(fits: pd.DataFrame, quick: bool) -> Exhibits:
         "fractional_against_classical",
         "A learned order over an order of 1, with the same network and schedule, and 28 days held out after "
         "each cut-off. Below 1, memory helps.",
-        duel(fits, "model", "fractional", "classical", ["problem", "data", "version"], "end"),
+        duel(fits, "model", "fractional", "classical", ["problem", "data", "version"], "turn"),
     )
     for country, rows in wave.groupby("data"):
         yield from draw_fits(str(country).lower(), rows, ["model", "version"])

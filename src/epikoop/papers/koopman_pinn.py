@@ -48,7 +48,7 @@ def cases(quick: bool) -> list[Case]:
     return found
 
 
-def results(fits: pd.DataFrame, quick: bool) -> Exhibits:
+def results(fits: pd.DataFrame) -> Exhibits:
     def table(rows: pd.DataFrame, printed: dict, columns: list[str], more: list[str]) -> pd.DataFrame:
         return beside(summary(rows, ["data", "method", "version"], columns + more), printed, columns)
 
@@ -68,7 +68,7 @@ def results(fits: pd.DataFrame, quick: bool) -> Exhibits:
             "table_5",
             "One wave of COVID-19: errors in i, r and d, with 28 days held out. Ours are fractions of the "
             "national population. The paper's unit and days are not stated, so its rows are only context.",
-            table(countries, _TABLES_2_AND_5, _ERRORS, ["horizon_e_l2", "seconds"]),
+            table(countries, _TABLES_2_AND_5, _ERRORS, ["window_e_l2", "horizon_e_l2", "departure"]),
         )
         yield Table(
             "table_6",

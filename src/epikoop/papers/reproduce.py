@@ -1,7 +1,7 @@
 """Making the fits of some papers, and writing their tables and figures."""
 
+from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
 import pandas as pd
 
@@ -12,40 +12,35 @@ from epikoop.papers.cases import Task, fit_all
 from epikoop.papers.exhibits import write
 from epikoop.runs.folder import claimed
 
-_QUICK = "This is the quick form, with one seed and next to no training as printed. Do not quote it.\n"
+_QUICK = "\nThis is the quick form, with one seed and next to no training as printed. Do not quote it.\n"
 
 
 def reproduce(
-    papers: dict[str, ModuleType],
-    folder: Path,
-    jhu: Path | None,
-    quick: bool,
-    workers: int | None,
-    scheduler: str | None,
-) -> tuple[pd.DataFrame, int]:
-    """The labels and status of each fit, and how many were left out for want of the `jhu` files."""
-    cases = [(name, case, case.config()) for name, paper in papers.items() for case in paper.cases(quick)]
+    names: list[str], folder: Path, jhu: Path | None, quick: bool, workers: int | None, scheduler: str | None
+) -> list[str]:
+    """Write a folder for each paper, and say which fits failed. Countries need the `jhu` files."""
+    papers = {name: import_module(f"epikoop.papers.{name.replace('-', '_')}") for name in names}
     # Read here and sent along, so that bad files show at once and a cluster needs no copy of them.
     source = Source(jhu, ReadOptions()) if jhu else None
-    places = dict.fromkeys(config.data.location for *_, config in cases if config.data.location)
-    readings = {place: source.select(place) for place in places} if source else {}
-    possible = [case for case in cases if case[2].data.location in (None, *readings)]
-    tasks = [Task(config, readings.get(config.data.location or "")) for *_, config in possible]
+    tasks = []
+    for name, paper in papers.items():
+        for case in paper.cases(quick):
+            place = (config := case.config()).data.location
+            if source or not place:
+                reading = source.select(place) if source and place else None
+                tasks.append(Task({"paper": name, **case.labels}, config, reading))
 
-    outcomes = []
     with claimed(folder, resume=True, overwrite=False):
         records = fit_all(tasks, folder / "fits", workers, scheduler)
         for name, paper in papers.items():
-            own = [
-                (c.labels, record) for (of, c, _), record in zip(possible, records, strict=True) if of == name
-            ]
-            fits = pd.DataFrame([labels | record for labels, record in own])
-            if own:
+            fits = pd.DataFrame([record for record in records if record["paper"] == name])
+            if len(fits):
                 write_csv(
                     folder / name / "fits.csv", fits.drop(columns=["curves", "history"], errors="ignore")
                 )
-            write(paper.results(fits, quick), f"# {paper.__doc__}\n" + f"\n{_QUICK}" * quick, folder / name)
-            outcomes += [(name, labels, record["status"], record["warnings"]) for labels, record in own]
-    return pd.DataFrame(outcomes, columns=["paper", "labels", "status", "warnings"]), len(cases) - len(
-        possible
-    )
+            write(paper.results(fits), f"# {paper.__doc__}\n" + _QUICK * quick, folder / name)
+    return [
+        ", ".join(f"{key} {value}" for key, value in task.labels.items()) + f": {record['warnings']}"
+        for task, record in zip(tasks, records, strict=True)
+        if record["status"] == "failed"
+    ]

@@ -1,6 +1,6 @@
 """A Koopman Operator Framework for Nonlinear Epidemic Dynamics (Zinihi, Ehrhardt and Sidi Ammi, 2025)."""
 
-from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -22,6 +22,7 @@ _STEP = 0.1
 _TIMES = _STEP * np.arange(2001)
 _NEGATIVE_IN_THE_PAPER = {("covid", "d1"): "s", ("influenza", "d1"): "i", ("measles", "d1"): "s, i"}
 _MORE_STARTS, _UNSEEN_STARTS = (0.02, 0.05, 0.2, 0.3), (0.03, 0.07, 0.15)  # of i
+_NSFD_STEPS = (1, 0.5, 0.2, 0.1, 0.05)
 
 
 def cases(quick: bool) -> list[Case]:
@@ -29,16 +30,11 @@ def cases(quick: bool) -> list[Case]:
     return []
 
 
-def results(fits: pd.DataFrame, quick: bool) -> Exhibits:
+def results(fits: pd.DataFrame) -> Exhibits:
     yield from _dictionaries()
     yield from _measles()
     yield from _control()
-    yield Table(
-        "nsfd",
-        "E_L∞ of NSFD against a high-order solver, and the lowest value of d. The last case starts at "
-        "(0.0999, 0.0001, 0.9, 0) with the rates of measles and a waning rate of 0.1.",
-        pd.DataFrame(_nsfd((1, 0.5) if quick else (1, 0.5, 0.1, 0.02))),
-    )
+    yield from _nsfd()
 
 
 def _outbreak(disease: str, **changes: object) -> Simulation:
@@ -53,39 +49,33 @@ def _gap(predicted: np.ndarray, truth: np.ndarray) -> float:
 def _dictionaries() -> Exhibits:
     errors, modes, unseen = [], [], []
     for disease in _DISEASES:
-        truth, *others = (
-            _outbreak(disease, **start).trajectory(_TIMES)
-            for start in [{}, *({"initial_state": {"i": i}} for i in _MORE_STARTS + _UNSEEN_STARTS)]
+        outbreak, predictions = _outbreak(disease), {}
+        truth = outbreak.trajectory(_TIMES)
+        more, tests = (
+            [_outbreak(disease, initial_state={"i": i}).trajectory(_TIMES) for i in starts]
+            for starts in (_MORE_STARTS, _UNSEEN_STARTS)
         )
-        more, tests = others[: len(_MORE_STARTS)], others[len(_MORE_STARTS) :]
-        predictions = {}
         for kind in ("d1", "d2"):
-            lift, labels = (
-                dictionary(_outbreak(disease).dynamics, kind),
-                {"disease": disease, "dictionary": kind},
-            )
-            one, several = (
-                fit_operator(lifted := lift(truth)),
-                fit_operator([lift(run) for run in (truth, *more)]),
-            )
+            labels, lift = {"disease": disease, "dictionary": kind}, dictionary(outbreak.dynamics, kind)
+            one = fit_operator(lifted := lift(truth))
             predictions[kind] = states = one.rollout(lifted[0], len(truth) - 1)[:, :4]
             found = trajectory_errors(_TIMES, states, truth, "sird", "i")
             lowest = dict(zip("sird", states.min(0), strict=True))
             negative = ", ".join(f"{name} {value:.2g}" for name, value in lowest.items() if value < -1e-6)
+            pairs = pd.DataFrame(spectrum(one.matrix, lifted[:-1], lifted[1:], _STEP).columns())
             errors.append(
                 labels
                 | {name: found[name] for name in ("e_l2", "e_linf", "peak_time", "peak_height")}
                 | {"negative": negative, "in the paper": _NEGATIVE_IN_THE_PAPER.get((disease, kind))}
+                | {"modes": len(pairs), "spurious": pairs.spurious.sum(), "unstable": pairs.unstable.sum()}
             )
-            pairs = pd.DataFrame(spectrum(one.matrix, lifted[:-1], lifted[1:], _STEP).columns())
             modes += [labels | pair for pair in pairs.to_dict("records")]
-            unseen.append(
-                labels
-                | {
-                    name: max(_gap(operator.rollout(lift(run[0]), len(run) - 1), run) for run in tests)
-                    for name, operator in {"fitted to one": one, "fitted to five": several}.items()
-                }
-            )
+            several = fit_operator([lift(run) for run in (truth, *more)])
+            gaps = {
+                name: max(_gap(operator.rollout(lift(run[0]), len(run) - 1), run) for run in tests)
+                for name, operator in {"fitted to one": one, "fitted to five": several}.items()
+            }
+            unseen.append(labels | gaps)
         yield _draw(disease, _TIMES, truth, predictions)
     yield Table(
         "dictionaries",
@@ -104,14 +94,11 @@ def _dictionaries() -> Exhibits:
 def _measles() -> Exhibits:
     outbreak, times = _outbreak("measles"), _STEP * np.arange(5001)
     lifted, rows, predictions = dictionary(outbreak.dynamics, "d2")(outbreak.trajectory(times)), [], {}
-    for last, stable in product((500, 200), (False, True)):
-        operator = fit_operator(lifted[times <= last])
-        states = (operator.stabilised() if stable else operator).rollout(lifted[0], len(times) - 1)
-        predictions[name := f"to day {last}" + ", stabilised" * stable] = states
-        late = times >= 350
-        rows.append(
-            {"fitted": name, "e_linf": _gap(states, lifted), "from day 350": _gap(states[late], lifted[late])}
-        )
+    for last in (500, 200):
+        states = fit_operator(lifted[times <= last]).rollout(lifted[0], len(times) - 1)
+        predictions[f"fitted to day {last}"] = states
+        late = _gap(states[times >= 350], lifted[times >= 350])
+        rows.append({"fitted to day": last, "e_linf": _gap(states, lifted), "e_linf from day 350": late})
     yield Table("measles_to_500", "Measles with D2, rolled out to day 500.", pd.DataFrame(rows))
     yield _draw("measles_to_500", times, lifted, predictions)
 
@@ -143,22 +130,23 @@ def _control() -> Exhibits:
     )
 
 
-def _nsfd(steps: tuple[float, ...]) -> Iterator[dict]:
+def _nsfd() -> Exhibits:
     waning = {"rates.omega": 0.1, "initial_state": {"i": 0.0001, "r": 0.9}}
-    days = np.arange(201.0)
-    for name, disease, keys in [
-        *((disease, disease, {}) for disease in _DISEASES),
-        ("waning", "measles", waning),
-    ]:
-        exact = _outbreak(disease, **keys, solver="reference").trajectory(days)
+    outbreaks = {name: partial(_outbreak, name) for name in _DISEASES}
+    days, rows = np.arange(201.0), []
+    for name, outbreak in {**outbreaks, "waning": partial(_outbreak, "measles", **waning)}.items():
+        exact = outbreak(solver="reference").trajectory(days)
         for scheme, solver in {"as printed": "nsfd_printed", "conservative": "nsfd"}.items():
-            runs = {
-                step: _outbreak(disease, **keys, solver=solver, step=step).trajectory(days) for step in steps
-            }
+            runs = {step: outbreak(solver=solver, step=step).trajectory(days) for step in _NSFD_STEPS}
             gaps = {f"step {step}": _gap(run, exact) for step, run in runs.items()}
-            *_, coarse, fine = gaps.values()
-            order = np.log(coarse / fine) / np.log(steps[-2] / steps[-1])
-            yield {"case": name, "scheme": scheme, **gaps, "order": order, "lowest d": runs[1][:, 3].min()}
+            order, lowest = np.log2(gaps["step 0.1"] / gaps["step 0.05"]), runs[0.1][:, 3].min()
+            rows.append({"case": name, "scheme": scheme, **gaps, "order": order, "lowest d": lowest})
+    yield Table(
+        "nsfd",
+        "E_L∞ of NSFD against a high-order solver, and the lowest d at a step of 0.1. The last case starts "
+        "at (0.0999, 0.0001, 0.9, 0), with the rates of measles and a waning rate of 0.1.",
+        pd.DataFrame(rows),
+    )
 
 
 def _draw(name: str, times: np.ndarray, truth: np.ndarray, predictions: dict[str, np.ndarray]) -> Picture:
