@@ -95,7 +95,9 @@ def test_a_signal_saves_and_exits_with_its_number(moment, number, saved_step, tm
     code, said = stop(run := tmp_path / "run", moment, number)
     advice = f"Continue with: epikoop train --out {run} --resume"
     assert code == 128 + number
-    assert said.endswith(f"Stopped by {number.name}. {advice if run.exists() else 'Nothing was changed.'}\n")
+    assert said.endswith(
+        f"Stopped by {number.name}. {advice if run.exists() else 'This process wrote nothing.'}\n"
+    )
     assert "Traceback" not in said
     if saved_step:
         saved = torch.load(run / "checkpoints/last.ckpt", weights_only=True)
@@ -135,17 +137,32 @@ def test_sigusr1_requeues_a_slurm_job(moment, job, requeued, tmp_path):
     assert (tmp_path / "run/checkpoints/last.ckpt").exists() == (moment == "adam")
 
 
-def test_a_requeue_that_fails_is_reported(tmp_path):
+@pytest.mark.parametrize(
+    ("answer", "told"),
+    [
+        ("Access denied", "`scontrol requeue 7` failed (Access denied)"),
+        ("Job is pending", "Job 7 is requeued"),
+    ],
+)
+def test_a_requeue_fails_unless_another_task_has_made_it(answer, told, tmp_path):
+    (scontrol := tmp_path / "scontrol").write_text(f"#!/bin/sh\necho {answer} >&2; exit 1\n")
+    scontrol.chmod(0o755)
     code, said = stop(tmp_path / "run", "reading", signal.SIGUSR1, PATH=str(tmp_path), SLURM_JOB_ID="7")
     assert code == 128 + signal.SIGUSR1
-    assert "`scontrol requeue 7` failed" in said
+    assert told in said
 
 
 def test_a_signal_while_torch_is_loading(tmp_path):
     (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGTERM)")
     script = "import sys; from epikoop.cli.main import main; sys.exit(main())"
     done = subprocess.run([sys.executable, "-c", script, *LINE, "run"], cwd=tmp_path, capture_output=True)
-    assert (done.returncode, done.stderr) == (143, b"Stopped by SIGTERM. Nothing was changed.\n")
+    assert (done.returncode, done.stderr) == (143, b"Stopped by SIGTERM. This process wrote nothing.\n")
+
+
+def test_a_signal_as_the_process_ends_leaves_its_exit_code():
+    script = "import atexit, signal, sys; from epikoop.cli.main import main; "
+    script += "atexit.register(signal.raise_signal, signal.SIGUSR1); sys.exit(main(['train']))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 2
 
 
 @pytest.mark.parametrize("out", [None, "run"])

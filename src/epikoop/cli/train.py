@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> int:
 
     def advice() -> str:
         if not claimed:
-            return "Nothing was changed."
+            return "This process wrote nothing."
         return f"Continue with: epikoop train --out {shlex.quote(str(claimed[0]))} --resume"
 
     with signals.exit_at_once(advice):

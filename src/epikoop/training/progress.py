@@ -67,7 +67,7 @@ class StageBar(Callback):
             TextColumn("{task.description}"),
             BarColumn(10),
             TimeElapsedColumn(),
-            TextColumn("{task.fields[now]}", markup=False, table_column=Column(overflow="ellipsis")),
+            TextColumn("{task.fields[now]}", markup=False, table_column=Column(no_wrap=False)),
         )
         self._bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
         self._task = self._bar.add_task("", now="")

@@ -1,5 +1,6 @@
 """Stopping on SIGTERM, Ctrl-C or SIGUSR1 without losing work. This must load before torch does."""
 
+import atexit
 import os
 import signal
 import subprocess
@@ -61,6 +62,7 @@ def exit_at_once(advice: Callable[[], str]) -> Iterator[None]:
         yield
     finally:
         _install(before)
+        atexit.register(ignore)  # torch takes a second to unload, and by then the work is done
 
 
 def ignore() -> None:
@@ -72,9 +74,11 @@ def _requeue() -> str:
     if "SLURM_ARRAY_TASK_ID" in os.environ:  # one task's plain id is also that of the whole array
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     try:
-        subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
-    except (OSError, subprocess.SubprocessError):
-        return f"`scontrol requeue {job}` failed. "
+        subprocess.run(["scontrol", "requeue", job], check=True, timeout=60, capture_output=True, text=True)
+    except (OSError, subprocess.SubprocessError) as error:
+        reason = str(getattr(error, "stderr", None) or error).strip()
+        if "pending" not in reason:  # every task asks, and all but the first find it done
+            return f"`scontrol requeue {job}` failed ({reason}). "
     return f"Job {job} is requeued. "
 
 
