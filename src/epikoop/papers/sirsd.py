@@ -93,7 +93,8 @@ def _dictionaries() -> Exhibits:
 
 def _measles() -> Exhibits:
     outbreak, times = _outbreak("measles"), _STEP * np.arange(5001)
-    lifted, rows, predictions = dictionary(outbreak.dynamics, "d2")(outbreak.trajectory(times)), [], {}
+    lifted = dictionary(outbreak.dynamics, "d2")(outbreak.trajectory(times))
+    rows, predictions = [], {}
     for last in (500, 200):
         states = fit_operator(lifted[times <= last]).rollout(lifted[0], len(times) - 1)
         predictions[f"fitted to day {last}"] = states
@@ -118,10 +119,11 @@ def _control() -> Exhibits:
     for day, change in ((45, -0.125), (20, 0.1), (5, -0.15), (45, -0.4)):
         truth, control = outbreak(day, change)
         told, untold = (operator.rollout(truth[0], len(control), inputs) for inputs in (control, 0 * control))
-        gaps = {"with the input": _gap(told, truth), "without it": _gap(untold, truth)}
-        if not rows:
-            yield _draw("control", times, truth, {"with the input": told, "without it": untold})
+        predictions = {"with the input": told, "without it": untold}
+        gaps = {name: _gap(states, truth) for name, states in predictions.items()}
         rows.append({"from day": day, "change of beta": change, **gaps})
+        if len(rows) == 1:
+            yield _draw("control", times, truth, predictions)
     yield Table(
         "control",
         "E_L∞ on influenza after a relative change of beta, which is the input. The operator was fitted to "
