@@ -25,6 +25,25 @@ def test_exact_data_give_the_rates_and_the_forecast(method, rates):
     assert list(run.trajectory.t) == list(range(201))
 
 
+@pytest.mark.parametrize("method", ["pinn", "kpinn"])
+@pytest.mark.parametrize(
+    ("rates", "simulation"),
+    [
+        ((1.5, 0.5, 0.3, 0.01), {"days": 60}),
+        (
+            (0.5, 0.2, 0.1, 0.002),
+            {"days": 150, "initial_state": {"s": 1 - 2e-6, "e": 1e-6, "i": 1e-6, "r": 0, "d": 0}},
+        ),
+    ],
+)
+def test_an_outbreak_much_faster_than_the_first_guess(method, rates, simulation):
+    rates = dict(zip(MPOX, rates, strict=True))
+    overrides = {f"data.simulation.{key}": value for key, value in {"rates": rates, **simulation}.items()}
+    run = epikoop.fit(config=f"mpox/{method}", overrides=overrides)
+    assert run.status == "converged"
+    assert estimates(run) == pytest.approx(rates, rel=1e-6)
+
+
 def test_noisy_data_give_what_scipy_finds(mpox_run):
     seen = mpox_run.fitted.pivot(index="end", columns="stream", values="observed")[list("seird")]
 

@@ -1,6 +1,8 @@
 """`epikoop COMMAND`: picks the command and turns errors into exit codes."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
@@ -20,6 +22,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _spare_the_collector()
     words = list(sys.argv[1:] if argv is None else argv)
     name = _top_parser().parse_args(words[:1] or ["--help"]).command
     command = import_module(f"epikoop.cli.{name}")
@@ -43,6 +46,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 1
+
+
+def _spare_the_collector() -> None:
+    """Importing torch makes a million lasting objects. Searching them for garbage costs over a second."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _top_parser() -> argparse.ArgumentParser:

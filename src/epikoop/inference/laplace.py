@@ -1,6 +1,8 @@
 """The Laplace approximation: a normal posterior around the fit, from the loss's own residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -41,26 +43,35 @@ def laplace(method: Method) -> Posterior:
     days = torch.tensor(observations.days)
     weeks = Sampler([s for s in observations.forecast_weeks() if s.values], observations, method.model)
 
-    def outputs() -> Tensor:
-        states, curves = method(days) + method.floor, [curve(days) for curve in method.learned]
-        return torch.cat([states.flatten(), *curves, method.expected(weeks) + 1 / 8]).log()
+    def response(output: Callable[[], Tensor]) -> np.ndarray:
+        shape = output().shape
+        function = VectorFunction(method, parameters, lambda: output().log().flatten())
+        jacobian = function.jacobian(optimum, shape.numel()).nan_to_num()
+        return (
+            torch.linalg.solve_triangular(root, jacobian, upper=True, left=False)
+            .numpy()
+            .reshape(*shape, len(root))
+        )
 
-    jacobian = VectorFunction(method, parameters, outputs).jacobian(optimum)
-    response = torch.linalg.solve_triangular(root, jacobian.nan_to_num(), upper=True, left=False).numpy()
-    sizes = [len(days) * len(method.model.compartments), *(len(days) for _ in method.learned)]
-    states, *curves, forecast = np.split(response, np.cumsum(sizes))
-    named = {curve.name: rows for curve, rows in zip(method.learned, curves, strict=True)}
-    return Posterior(states.reshape(len(days), -1, len(optimum)), named, forecast, noise)
+    return Posterior(
+        response(lambda: method(days) + method.floor),
+        {curve.name: response(partial(curve, days)) for curve in method.learned},
+        response(lambda: method.expected(weeks) + 1 / 8),
+        noise,
+    )
 
 
 def _root_of_precision(method: Method) -> tuple[Tensor, dict[str, float]]:
     """`R` with `RᵀR = JᵀJ`, once the data's rows are in units of the noise that the residuals show."""
     batch, focus = Collocation.of(method.observations), method.schedule.stages[-1].focus
     focus = focus._replace(terms=method.term_names(gauss_newton=True))
-    terms, jacobian = method.linearise(batch, focus)
-    rows = dict(zip(terms, jacobian.split([len(part) for part in terms.values()]), strict=True))
+    terms, jacobians = method.linearise(batch, focus)
+    data = jacobians.pop("data").to_dense()
+    # The faint prior stands in where a term is switched off.
+    faint = 1e-6 * torch.eye(data.shape[1], dtype=data.dtype)
+    others = _root(*(jacobian.to_dense() for jacobian in jacobians.values()), faint)
     leverage = (
-        torch.linalg.solve_triangular(_root(jacobian), rows["data"], upper=True, left=False).square().sum(1)
+        torch.linalg.solve_triangular(_root(others, data), data, upper=True, left=False).square().sum(1)
     )
 
     # All levels share one noise, and each stream of counts has its own.
@@ -72,13 +83,10 @@ def _root_of_precision(method: Method) -> tuple[Tensor, dict[str, float]]:
         squares, freedom = terms["data"][members].square().sum(), (1 - leverage[members]).sum()
         found = float((_PRIOR_POINTS + squares) / (_PRIOR_POINTS + freedom)) ** 0.5
         noise[stream.name] = max(found, LEAST_NOISE / method.likelihood.relative_noise)
-    rows["data"] /= torch.tensor([noise[s.name] for s in streams for _ in s.values], dtype=jacobian.dtype)[
-        :, None
-    ]
-    return _root(jacobian), noise
+    sds = data.new_tensor([noise[s.name] for s in streams for _ in s.values])
+    return _root(others, data / sds[:, None]), noise
 
 
-def _root(jacobian: Tensor) -> Tensor:
-    # QR keeps the digits that JᵀJ would lose. The faint prior stands in where a term is switched off.
-    faint = 1e-6 * torch.eye(jacobian.shape[1], dtype=jacobian.dtype)
-    return torch.linalg.qr(torch.cat([jacobian, faint]), mode="r").R
+def _root(*rows: Tensor) -> Tensor:
+    """A triangle that can stand for all the rows. QR keeps the digits that JᵀJ would lose."""
+    return torch.linalg.qr(torch.cat(rows), mode="r").R

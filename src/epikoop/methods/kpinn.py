@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.data.module import Collocation
-from epikoop.koopman.dictionaries import Dictionary, dictionary
+from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.spectrum import Spectrum, spectrum
+from epikoop.methods.encoder import Encoder
 from epikoop.methods.first_guess import FirstGuess
-from epikoop.methods.network import NetworkMethod, NetworkOptions, regress
+from epikoop.methods.network import NetworkMethod, NetworkOptions
 from epikoop.training.objective import Focus
 
 _PERIOD = 1.3  # of the slowest rotation, in spans; above 1, the trajectory need not end where it began
 _DECAYS_AN_E_FOLD = 2.4
-_UNIT_WIDTH = 3.0  # in strides between the encoder's landmarks
 
 
 class KPINNOptions(NetworkOptions):
@@ -36,7 +36,7 @@ class KPINN(NetworkMethod):
     @property
     def generator(self) -> Tensor:
         """`K` in `dz/dt = K z`."""
-        return self.basis.generator()
+        return self.basis.slopes(torch.ones_like(self.initial_latent).diag()).T
 
     @property
     def initial_latent(self) -> Tensor:
@@ -45,10 +45,10 @@ class KPINN(NetworkMethod):
     def encode(self, states: Tensor) -> Tensor:
         return self.encoder(states + self.floor)
 
-    def lifted(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        """The encoded trajectory and its time derivative."""
-        states, growth = self._motion(*self.decoder.read_out(*self._features(times)))
-        return self.encoder.with_slopes(states + self.floor, growth * (states + self.floor))
+    def _lifted(self, flow: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        """The flow and its time derivative, decoded and then encoded again."""
+        states, growth = self._motion(*self.decoder.read_out(*self.decoder.features_with_slopes(*flow)))
+        return self.encoder.with_slopes(states + self.floor, growth)
 
     @property
     def _fixed_dictionary(self) -> bool:
@@ -66,7 +66,7 @@ class KPINN(NetworkMethod):
     def _start(self, guess: FirstGuess) -> None:
         super()._start(guess)
         size = len(self.initial_latent)
-        self.encoder = _Encoder(dictionary(self.model, "d2"), 0 if self._fixed_dictionary else 2 * size, size)
+        self.encoder = Encoder(self.model, 0 if self._fixed_dictionary else 2 * size, size)
         self.solve_the_rest()
 
     @torch.no_grad()
@@ -85,7 +85,7 @@ class KPINN(NetworkMethod):
 
     @torch.no_grad()
     def spectrum(self) -> Spectrum:
-        latent, slopes = self.lifted(self.floor.new_tensor(self.observations.collocation()[0]))
+        latent, slopes = self._lifted(self.basis(self.floor.new_tensor(self.observations.collocation()[0])))
         return spectrum(self.generator.cpu().numpy(), latent.cpu().numpy(), slopes.cpu().numpy())
 
     def _terms(self, gauss_newton: bool) -> set[str]:
@@ -96,9 +96,10 @@ class KPINN(NetworkMethod):
     def _residuals(self, name: str, batch: Collocation, focus: Focus) -> Tensor:
         if name != "koopman":
             return super()._residuals(name, batch, focus)
-        latent, slopes = self.lifted(batch.times)
+        flow = self.basis(batch.times)
+        latent, slopes = self._lifted(flow)
         # The first half is the paper's. The second ties the encoder to the flow, or it could be zero.
-        gaps = torch.cat([slopes - latent @ self.generator.T, latent - self.basis(batch.times)[0]], dim=1)
+        gaps = torch.cat([slopes - self.basis.slopes(latent), latent - flow[0]], dim=1)
         return (gaps * (batch.days[:, None] / self.observations.span).sqrt()).flatten()
 
     @property
@@ -123,54 +124,12 @@ class _LinearFlow(nn.Module):
         # Fast decays are cut off before they reach subnormal numbers, which are slow to multiply.
         decayed = (-self.log_decays.exp() * elapsed).clamp(min=-100).exp()
         latent = torch.cat([radius * angle.cos(), radius * angle.sin(), decayed], dim=1)
-        return latent, latent @ self.generator().T
+        return latent, self.slopes(latent)
 
-    def generator(self) -> Tensor:
-        damping, turn = self.log_dampings.exp().diag(), self.turns.diag()
-        rotations = torch.cat([torch.cat([-damping, -turn], dim=1), torch.cat([turn, -damping], dim=1)])
-        return torch.block_diag(rotations, -self.log_decays.exp().diag()) / self.span
-
-
-class _Encoder(nn.Module):
-    """The observables' standardised logarithms, and tanh units of them, read out linearly.
-
-    With no units it reads the observables themselves.
-    """
-
-    centre: Tensor
-    spread: Tensor
-
-    def __init__(self, observables: Dictionary, units: int, latent: int) -> None:
-        super().__init__()
-        self.observables, self.size = observables, units
-        inputs = len(observables.names)
-        self.units = nn.Linear(inputs, units, dtype=torch.float64) if units else None
-        self.readout = nn.Linear(inputs + units, latent, dtype=torch.float64)
-        self.register_buffer("centre", torch.zeros(inputs, dtype=torch.float64))
-        self.register_buffer("spread", torch.ones(inputs, dtype=torch.float64))
-
-    def fit(self, landmarks: Tensor, sizes: Tensor, latent: Tensor) -> None:
-        """Put a unit at each landmark, facing along the trajectory, then regress `latent` on the features."""
-        inputs = self._inputs(sizes)
-        self.centre.copy_(inputs.mean(0))
-        self.spread.copy_(inputs.std(0) + 1e-6)
-        if self.units:
-            places = (self._inputs(landmarks) - self.centre) / self.spread
-            (strides,) = torch.gradient(places, dim=0)
-            self.units.weight.copy_(strides / (_UNIT_WIDTH * strides.square().sum(1, keepdim=True) + 1e-9))
-            self.units.bias.copy_(-(self.units.weight * places).sum(1))
-        regress(self.readout, self.features(sizes), latent, ridge=1e-8)
-
-    def forward(self, sizes: Tensor) -> Tensor:
-        return self.readout(self.features(sizes))
-
-    def features(self, sizes: Tensor) -> Tensor:
-        inputs = (self._inputs(sizes) - self.centre) / self.spread
-        return torch.cat([inputs, self.units(inputs).tanh()], dim=-1) if self.units else inputs
-
-    def with_slopes(self, sizes: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.func.jvp(self, (sizes,), (slopes,))[:2]
-
-    def _inputs(self, sizes: Tensor) -> Tensor:
-        lifted = self.observables(sizes)
-        return lifted.clamp(min=1e-300).log() if self.units else lifted
+    def slopes(self, latent: Tensor) -> Tensor:
+        """`K z` for each row. A coordinate shrinks, and turns with its partner if it has one."""
+        pairs = len(self.turns)
+        cosines, sines, decays = latent.split([pairs, pairs, len(self.log_decays)], dim=1)
+        turning = torch.cat([-self.turns * sines, self.turns * cosines, torch.zeros_like(decays)], dim=1)
+        shrinking = torch.cat([self.log_dampings, self.log_dampings, self.log_decays]).exp()
+        return (turning - shrinking * latent) / self.span

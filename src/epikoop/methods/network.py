@@ -1,68 +1,33 @@
 """The physics-informed part: a basis of functions of time, a decoder, and the equations' residuals."""
 
 from functools import partial
-from itertools import pairwise
 from typing import Annotated, ClassVar
 
+import numpy as np
 import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 from torch.func import jacrev
 
 from epikoop.data.module import Collocation
+from epikoop.data.observations import Stream
 from epikoop.errors import InputError
 from epikoop.methods.first_guess import FirstGuess
 from epikoop.methods.method import Method
 from epikoop.methods.options import MethodOptions
+from epikoop.methods.perceptron import Perceptron, regress
+from epikoop.training.jacobians import Diagonal, Jacobian, Pointwise
 from epikoop.training.objective import Focus
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
 _MOST_WEIGHTS = 12_000
+_FEW_FEATURES = 70  # up to here, one dense product is quicker than many small ones
 
 
 class NetworkOptions(MethodOptions):
     resolution: PositiveFloat | None = None  # days for each basis function; by default from the window
     hidden: Annotated[tuple[Annotated[int, Field(ge=1, le=512)], ...], Field(max_length=8)] = ()
     warm_start: bool = True  # start the last layer at the first guess, not at random
-
-
-class Perceptron(nn.Module):
-    """Layers of tanh units, perhaps none, and then a linear readout."""
-
-    def __init__(self, *sizes: int) -> None:
-        super().__init__()
-        *hidden, self.readout = (nn.Linear(*pair, dtype=torch.float64) for pair in pairwise(sizes))
-        self.hidden = nn.ModuleList(hidden)
-        for layer in (*hidden, self.readout):
-            nn.init.xavier_normal_(layer.weight)
-
-    def features(self, inputs: Tensor) -> Tensor:
-        for layer in self.hidden:
-            inputs = layer(inputs).tanh()
-        return inputs
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.readout(self.features(inputs))
-
-    def features_with_slopes(self, inputs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """What the readout reads, and its time derivative, in one forward pass."""
-        for layer in self.hidden:
-            inputs = layer(inputs).tanh()
-            slopes = (1 - inputs**2) * nn.functional.linear(slopes, layer.weight)  # type: ignore[arg-type]
-        return inputs, slopes
-
-    def read_out(self, features: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        return self.readout(features), nn.functional.linear(slopes, self.readout.weight)
-
-
-@torch.no_grad()
-def regress(layer: nn.Linear, inputs: Tensor, targets: Tensor, ridge: float) -> None:
-    """Set `layer` to the ridge regression of `targets` on `inputs`."""
-    design = nn.functional.pad(inputs, (0, 1), value=1.0)
-    penalty = ridge * torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
-    solution = torch.linalg.solve(design.T @ design + penalty, design.T @ targets)
-    layer.weight.copy_(solution[:-1].T)
-    layer.bias.copy_(solution[-1])
 
 
 class NetworkMethod(Method):
@@ -99,12 +64,13 @@ class NetworkMethod(Method):
             regress(self.decoder.readout, self.decoder.features(values), targets, ridge=1e-3)
 
     def _usual_resolution(self) -> float:
-        """Fine enough for the window, for the drifting rates, and for transmission as it is guessed."""
+        """Fine enough for the window, for the drifting rates, and for transmission as guessed or as seen."""
         knots = [curve.drift.every / 1.5 for curve in self.learned if curve.drift]
         if knots:
             return min(self.observations.span / 14, *knots)
         fastest = max(self.curve[flow.rate].guess for flow in self.model.flows if flow.infectors)
-        return min(self.observations.span / 28, 1.5 / max(fastest, 1e-3))
+        infected = [stream for stream in self.observations.levels if stream.name in self.model.infected]
+        return min(self.observations.span / 28, 1.5 / max(fastest, 1e-3, *(3 * _pace(s) for s in infected)))
 
     def _features(self, times: Tensor) -> tuple[Tensor, Tensor]:
         return self.decoder.features_with_slopes(*self.basis(times))
@@ -137,24 +103,41 @@ class NetworkMethod(Method):
             growth - self.equations.rhs(states, rates) / sizes, sizes, batch.days[:, None], weight
         )
 
-    def jacobian(self, name: str, rows: int, batch: Collocation, focus: Focus) -> Tensor:
+    def jacobian(self, name: str, rows: int, batch: Collocation, focus: Focus) -> Jacobian:
+        if name == "physics" and self._physics_is_local:
+            return self._physics_jacobian(batch, focus.physics_weight)
+        if name == "data" and not self.observations.counts and not self._solves_all_weights:
+            return self._levels_jacobian(rows, batch, focus)
+        if name == "regularisation":
+            size, after = sum(p.numel() for p in self.solved_parameters()), len(self.decoder.readout.bias)
+            factors = self.floor.new_full((rows,), self._factor(name) / _WEIGHT_SD)
+            return Diagonal(factors, size - rows - after, after)
+        return super().jacobian(name, rows, batch, focus)
+
+    def _physics_jacobian(self, batch: Collocation, weight: float) -> Jacobian:
         """A physics residual depends on its own time alone, so a few passes give it for all the weights."""
-        if name != "physics" or not self._physics_is_local:
-            return super().jacobian(name, rows, batch, focus)
         (features, slopes), rates = self._features(batch.times), self.rates(batch.times)
-        gaps = partial(self._gaps, batch=batch, weight=focus.physics_weight)
+        gaps = partial(self._gaps, batch=batch, weight=weight)
         outputs = self.decoder.read_out(features, slopes)
         parts = jacrev(lambda *local: gaps(*local).sum(0), argnums=(0, 1, 2))(*outputs, rates)
-        by_logit, by_slope, by_rate = (part.transpose(0, 1) * self._factor(name) for part in parts)
+        by_logit, by_slope, by_rate = (part.transpose(0, 1) * self._factor("physics") for part in parts)
         by_log_rate = dict(
             zip(self.model.rate_names, (by_rate * rates[:, None]).split(1, dim=2), strict=True)
         )
-        unrelated = torch.zeros_like(by_rate[..., :1])
-        by_curve = [by_log_rate.get(c.name, unrelated) * c.basis(batch.times)[:, None] for c in self.learned]
-        by_weight = torch.stack([by_logit, by_slope], dim=3).flatten(1, 2) @ torch.stack(
-            [features, slopes], dim=1
-        )
-        return torch.cat([*by_curve, by_weight.view(*by_logit.shape[:2], -1), by_logit], dim=2).flatten(0, 1)
+        unrelated, inputs = torch.zeros_like(by_rate[..., :1]), torch.stack([features, slopes], dim=1)
+        curves = [(by_log_rate.get(c.name, unrelated), c.basis(batch.times)[:, None]) for c in self.learned]
+        weights = [(by_pair, inputs) for by_pair in torch.stack([by_logit, by_slope], dim=3).unbind(2)]
+        jacobian = Pointwise([*curves, *weights, (by_logit, torch.ones_like(outputs[0]).diag_embed())])
+        return jacobian if features.shape[1] > _FEW_FEATURES else jacobian.to_dense()
+
+    def _levels_jacobian(self, rows: int, batch: Collocation, focus: Focus) -> Tensor:
+        """A level follows a weight as it follows the bias, times that weight's feature at its time."""
+        bias = self.decoder.readout.bias
+        narrow = self._differentiated("data", rows, batch, focus, [*self.curves.parameters(), bias])
+        by_curve, by_logit = narrow.tensor_split([-len(bias)], dim=1)
+        times = self.floor.new_tensor([time for stream in self.observations.streams for time in stream.end])
+        features = self.decoder.features(self.basis(times)[0])
+        return torch.cat([by_curve, (by_logit[..., None] * features[:, None]).flatten(1), by_logit], dim=1)
 
     @property
     def _physics_is_local(self) -> bool:
@@ -173,6 +156,16 @@ class NetworkMethod(Method):
 
     def solved_parameters(self) -> list[nn.Parameter]:
         """The rates and the last layer: the loss is nearly quadratic in those, so a few steps solve it."""
-        if self._solves_all_weights:
-            return [*self.curves.parameters(), *self.basis.parameters(), *self.decoder.parameters()]
-        return [*self.curves.parameters(), *self.decoder.readout.parameters()]
+        inner = (
+            [*self.basis.parameters(), *self.decoder.hidden.parameters()] if self._solves_all_weights else []
+        )
+        return [*self.curves.parameters(), *inner, *self.decoder.readout.parameters()]
+
+
+def _pace(level: Stream) -> float:
+    """How fast a level typically grows or shrinks, per day. The lag is long enough to see through noise."""
+    positive = np.array(level.values) > 0
+    times, logs = np.array(level.end)[positive], np.log(np.array(level.values)[positive])
+    lag = len(times) // 12 + 1
+    slopes = np.abs(logs[lag:] - logs[:-lag]) / (times[lag:] - times[:-lag])
+    return float(np.median(slopes)) if len(slopes) else 0.0

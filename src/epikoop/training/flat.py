@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, jacrev, jvp, vmap
+from torch.func import functional_call, jacrev, vjp
 
 _DIRECTIONS_AT_ONCE = 128  # bounds the memory of a Jacobian
 
@@ -36,12 +36,10 @@ class VectorFunction(nn.Module):
         values = dict(zip(self._names, split(vector, self._varied), strict=True))
         return functional_call(self, values, tie_weights=False)
 
-    def jacobian(self, vector: Tensor, rows: int | None = None) -> Tensor:
-        """In reverse mode if there are known to be fewer `rows` than parameters, else in forward mode."""
-        if rows is not None and rows <= len(vector):
+    def jacobian(self, vector: Tensor, rows: int) -> Tensor:
+        """A row at a time or a column at a time, whichever are fewer."""
+        if rows <= len(vector):
             return jacrev(self.at, chunk_size=_DIRECTIONS_AT_ONCE)(vector)
-        directions = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
-        along = vmap(
-            lambda direction: jvp(self.at, (vector,), (direction,))[1], chunk_size=_DIRECTIONS_AT_ONCE
-        )
-        return along(directions).T
+        # `u -> Jᵀu` is linear, with the Jacobian `Jᵀ`. This is quicker than torch's forward mode.
+        values, pull_back = vjp(self.at, vector)[:2]
+        return jacrev(pull_back, chunk_size=_DIRECTIONS_AT_ONCE)(torch.zeros_like(values))[0].T

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt with geodesic acceleration (Transtrum and Sethna, 2012) and box bounds."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from epikoop.training.flat import assign
+from epikoop.training.jacobians import Jacobian, gram
 from epikoop.training.ranks import total
 
 _FIRST_DAMPING = 1e-6  # all four are relative to the mean curvature
@@ -22,7 +24,7 @@ class Problem(NamedTuple):
 
     residuals: Callable[[Tensor], Tensor]
     at_start: Tensor
-    jacobian: Tensor  # at the start
+    jacobian: Jacobian  # at the start
     lower: Tensor
     upper: Tensor
 
@@ -40,7 +42,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     @property
     def converged(self) -> bool:
-        """Whether the last step gained less than the tolerance, with no bolder step left to try."""
+        """Whether the last step gained less than the tolerance, and no bolder step promises more."""
         return self.param_groups[0]["converged"]
 
     @torch.no_grad()
@@ -51,20 +53,18 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         residuals, jacobian = problem.at_start, problem.jacobian
         loss, gradient = total(residuals @ residuals), total(residuals @ jacobian)
         held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
-        jacobian[:, held], gradient[held] = 0, 0
-        curvature = total(jacobian.T @ jacobian)
+        curvature = total(gram(jacobian))
+        curvature[held], curvature[:, held], gradient[held] = 0, 0, 0
         if not curvature.trace().isfinite():
             raise FloatingPointError("the Jacobian is not finite")
-        unit = torch.eye(len(x), dtype=x.dtype, device=x.device) * curvature.diagonal().mean()
 
         damping, gain = group["damping"], 0.0
         while damping < _MOST_DAMPING:
-            factor, singular = torch.linalg.cholesky_ex(curvature + damping * unit)
-            if not singular:
+            if (factor := _factor(curvature, damping)) is not None:
                 velocity = _solve(factor, -gradient)
                 probed = problem.residuals((x + _PROBE * velocity).clamp(problem.lower, problem.upper))
                 bend = ((probed - residuals) / _PROBE - jacobian @ velocity) / _PROBE
-                correction = _solve(factor, -total(bend @ jacobian))
+                correction = _solve(factor, -total(bend @ jacobian) * ~held)
                 step = velocity + correction if correction.norm() < velocity.norm() else velocity
                 trial = (x + step).clamp(problem.lower, problem.upper)
                 if (trial_loss := total(problem.residuals(trial).square().sum())) < loss:
@@ -73,11 +73,26 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                     break
             damping *= 10
 
-        stalled = gain < group["tolerance"] * (1 + float(loss) / 200)
+        enough = group["tolerance"] * (1 + float(loss) / 200)
+        stalled = gain < enough
         boldest = damping > group["damping"] or damping <= _LEAST_DAMPING
-        group["converged"] = stalled and boldest
+        group["converged"] = stalled and (boldest or _most_gain(curvature, gradient) < enough)
         eased = max(damping / (1000 if stalled else 10), _LEAST_DAMPING)
         group["damping"] = min(eased, _FIRST_DAMPING) if group["converged"] else eased
+
+
+def _factor(curvature: Tensor, damping: float) -> Tensor | None:
+    """The Cholesky factor of the damped curvature, unless rounding has left it singular."""
+    damped = curvature.clone()
+    damped.diagonal().add_(damping * curvature.diagonal().mean())
+    factor, singular = torch.linalg.cholesky_ex(damped)
+    return None if singular else factor
+
+
+def _most_gain(curvature: Tensor, gradient: Tensor) -> float:
+    """What the boldest step would gain if the residuals were linear."""
+    factor = _factor(curvature, _LEAST_DAMPING)
+    return math.inf if factor is None else float(gradient @ _solve(factor, gradient))
 
 
 def _solve(factor: Tensor, right: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What the schedule asks of a method, and the forms in which the optimisers read it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch.nn.utils import parameters_to_vector
 
 from epikoop.training import ranks
 from epikoop.training.flat import VectorFunction, split
+from epikoop.training.jacobians import Jacobian, Stacked
 from epikoop.training.levenberg_marquardt import Problem
 
 
@@ -48,19 +50,21 @@ class Objective(LightningModule):
     def residuals(self, batch: Any, focus: Focus) -> dict[str, Tensor]:
         return {name: self.term(name, batch, focus) for name in sorted(focus.terms)}
 
-    def jacobian(self, name: str, rows: int, batch: Any, focus: Focus) -> Tensor:
+    def jacobian(self, name: str, rows: int, batch: Any, focus: Focus) -> Jacobian:
         """Of a term with so many `rows`, by the solved parameters. A method may know a quicker way."""
-        parameters = self.solved_parameters()
+        return self._differentiated(name, rows, batch, focus, self.solved_parameters())
+
+    def _differentiated(
+        self, name: str, rows: int, batch: Any, focus: Focus, parameters: Sequence[Tensor]
+    ) -> Tensor:
         function = VectorFunction(self, parameters, lambda: self.term(name, batch, focus))
         return function.jacobian(parameters_to_vector(parameters).detach(), rows)
 
     @torch.no_grad()
-    def linearise(self, batch: Any, focus: Focus) -> tuple[dict[str, Tensor], Tensor]:
-        """The residuals of each term, and the Jacobian of them all."""
+    def linearise(self, batch: Any, focus: Focus) -> tuple[dict[str, Tensor], dict[str, Jacobian]]:
+        """The residuals of each term, and their Jacobians."""
         terms = self.residuals(batch, focus)
-        return terms, torch.cat(
-            [self.jacobian(name, len(rows), batch, focus) for name, rows in terms.items()]
-        )
+        return terms, {name: self.jacobian(name, len(rows), batch, focus) for name, rows in terms.items()}
 
     def backpropagate(self, batch: Any, focus: Focus, unit: float) -> Tensor:
         """The loss over all ranks in multiples of `unit`, with its gradient left in the parameters."""
@@ -79,7 +83,8 @@ class Objective(LightningModule):
             parameter.new_tensor(bounds.get(parameter, (-math.inf, math.inf))).expand(parameter.numel(), 2)
             for parameter in parameters
         ]
-        terms, jacobian = self.linearise(batch, focus)
+        terms, jacobians = self.linearise(batch, focus)
+        jacobian = Stacked(list(jacobians.values()), [len(rows) for rows in terms.values()])
         return Problem(function.at, torch.cat(list(terms.values())), jacobian, *torch.cat(limits).T)
 
     @torch.no_grad()
