@@ -49,6 +49,18 @@ def test_zeros_before_the_cut_off_are_late_if_those_weekdays_usually_count(silen
     assert "3 day(s) of zeros" in remarks
 
 
+@pytest.mark.parametrize("day", [15, 20])
+def test_a_backlog_is_left_out(day):
+    stream, remarks = binned(100 + 5000 * (np.arange(21) == day))
+    assert stream.values == pytest.approx([700] * 3)
+    assert "1 day(s) far above" in remarks
+
+
+@pytest.mark.parametrize("week", [[0, 0, 0, 0, 500, 100, 100], [100, 100, 100, 400, 500, 600, 700]])
+def test_neither_catching_up_after_holidays_nor_a_surge_is_a_backlog(week):
+    assert binned([100] * 14 + week)[0].values == [700, 700, sum(week)]
+
+
 def test_a_skipped_week_joins_the_next_report():
     stream, _ = binned([100, 0, 210, 100, 0], days=7)
     assert (stream.start, stream.end, stream.values) == ([0, 7, 21], [7, 21, 28], [100, 210, 100])

@@ -8,6 +8,7 @@ from epikoop.errors import InputError
 
 _GAP_ABOVE = 10  # for each zero in a row; among counts that average more, the zeros are a gap in reporting
 _LATE_ABOVE = 100
+_BACKLOG_ABOVE, _BACKLOG_FACTOR = 50, 3
 _DAYS_TO_RECOVER = 14
 
 
@@ -20,9 +21,10 @@ def count_stream(name: str, rows: pd.DataFrame, edge: float, bin_days: int) -> t
 
     Whole weeks cancel weekday patterns and most batch reports.
     """
-    rows, remarks = _joined_to_rare_reports(name, rows)
-    rows, notes = _without_late_days(name, rows, edge)
-    remarks += notes
+    rows, rare = _joined_to_rare_reports(name, rows)
+    rows, late = _without_late_days(name, rows, edge)
+    rows, backlogs = _without_backlogs(name, rows)
+    remarks = rare + late + backlogs
     rows = rows.assign(revised=rows.value < 0)
     bins = rows.groupby(np.ceil((rows.end - edge) / bin_days - 1e-9)).agg(
         start=("start", "min"),
@@ -92,6 +94,19 @@ def _without_late_days(name: str, rows: pd.DataFrame, edge: float) -> tuple[pd.D
     rows.loc[last.index[silent], "known"] = 0.0
     rows.loc[last.index[~silent], "known"] = 7 * usual[~silent].sum() / usual.sum() / max((~silent).sum(), 1)
     return rows, [f"{name}: {silent.sum()} day(s) of zeros after the last report were treated as late."]
+
+
+def _without_backlogs(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A count that dwarfs those of the fortnight before and the week after says nothing of its own day."""
+    values = rows.value.clip(lower=0)
+    before, after = values.shift().rolling(14), values[::-1].shift(fill_value=0).rolling(7, min_periods=1)
+    days = values.groupby((values > 0).shift(fill_value=True).cumsum()).transform("size")  # since a report
+    usual = np.maximum(before.max(), after.max()[::-1]) * days
+    steady = (before.median() > 0) & (rows.end - rows.start == 1)
+    backlog = steady & (values > _BACKLOG_FACTOR * usual) & (values > _BACKLOG_ABOVE)
+    remark = f"{name}: {backlog.sum()} day(s) far above all around were taken for backlogs, and left out."
+    rows = rows.assign(value=rows.value.mask(backlog, 0), known=rows.known.mask(backlog, 0))
+    return rows, [remark] if backlog.any() else []
 
 
 def _gaps(totals: pd.Series) -> pd.Series:
