@@ -17,32 +17,30 @@ if TYPE_CHECKING:
 
 _SCORING = ("first", "last", "every", "compare", "reference", "truth", "anomalies")
 _FAILURES_SHOWN = 10
+_HEADINGS = {
+    "horizon": "weeks ahead",
+    "relative_wis": "relative WIS",
+    "wis": "WIS",
+    "absolute_error": "absolute error",
+    "coverage_50": "in 50%",
+    "coverage_95": "in 95%",
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_config(parser, default="surveillance")
     add = parser.add_argument
+    add("--locations", nargs="+", action="extend", default=[], metavar="NAME", help="by default all")
     add(
-        "--locations",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="by default all in the file",
+        "--first",
+        type=date.fromisoformat,
+        metavar="DATE",
+        help="the first date; by default there are up to 20",
     )
-    add("--first", type=date.fromisoformat, metavar="DATE", help="the first date to forecast on")
     add("--last", type=date.fromisoformat, metavar="DATE", help="by default a week before the data end")
-    add("--every", type=int, metavar="DAYS", help="between dates; by default 7, or the file's as_of dates")
+    add("--every", type=int, metavar="DAYS", help="between dates, in whole weeks; by default 7")
     add("--latest", action="store_true", help="forecast each location from the last day, and score nothing")
-    add(
-        "--compare",
-        type=Path,
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="FILE",
-        help="hub-format forecasts",
-    )
+    add("--compare", type=Path, nargs="+", action="extend", default=[], metavar="FILE", help="hub forecasts")
     add("--reference", metavar="MODEL", help="what WIS is relative to; by default the naive baseline")
     add("--truth", type=Path, metavar="FILE", help="weekly totals to score against; by default the data's")
     add("--anomalies", type=Path, metavar="FILE", help="weeks to leave out of the scores")
@@ -80,15 +78,11 @@ def run(arguments: Namespace) -> int:
     if not arguments.latest:
         judge.prepare(archive, tasks)
     if config.data.population and len(archive.current) > 1:
-        print(
-            "Warning: --data.population serves for every location. A population column would tell them apart."
-        )
+        print("Warning: every location gets the same --data.population. A population column would be better.")
 
     folder = arguments.out or new_folder("backtest")
-    inputs = filter(
-        None, [*resuming.inputs(config), *arguments.compare, arguments.truth, arguments.anomalies]
-    )
-    with fits.opened(folder, config, tasks, inputs, arguments.overwrite):
+    inputs = [*resuming.inputs(config), *arguments.compare, arguments.truth, arguments.anomalies]
+    with fits.opened(folder, config, tasks, filter(None, inputs), arguments.overwrite):
         left, cut_offs = fits.remaining(folder, tasks), sorted({task.cut_off for task in tasks})
         print(
             f"{judge.name} for {len(tasks) // len(cut_offs)} location(s) and {len(cut_offs)} cut-off(s), "
@@ -104,7 +98,7 @@ def run(arguments: Namespace) -> int:
                 _report_latest(archive, outcomes, forecasts, folder)
             else:
                 _report_scores(judge, forecasts, folder)
-    _show_failures(outcomes, "have no forecast" if arguments.latest else "are scored as the naive baseline")
+    _show_failures(outcomes, "Those have no forecast" if arguments.latest else "Those are scored as naive")
     print(f"Results: {folder}")
     return int(forecasts.empty)
 
@@ -124,19 +118,8 @@ def _report_scores(judge: "Judge", forecasts: "pd.DataFrame", folder: Path) -> N
     write_csv(folder / "scores.csv", scored.scores)
     write_csv(folder / "summary.csv", summary)
     draw_backtest(scored.forecasts, scored.truth, scored.scores, judge.reference, folder)
-    headings = [
-        "model",
-        "target",
-        "weeks ahead",
-        "forecasts",
-        "relative WIS",
-        "WIS",
-        "absolute error",
-        "in 50%",
-        "in 95%",
-    ]
     digits = {"relative_wis": 3, "wis": 1, "absolute_error": 1, "coverage_50": 2, "coverage_95": 2}
-    show_table(headings, summary.round(digits).itertuples(index=False))
+    show_table(summary.rename(columns=_HEADINGS), summary.round(digits).itertuples(index=False))
     print(f"WIS is relative to {judge.reference}; lower is better.", *scored.remarks, sep="\n")
 
 
@@ -157,7 +140,7 @@ def _show_failures(outcomes: "pd.DataFrame", fate: str) -> None:
     failed = outcomes[outcomes["status"] == "failed"]
     warned = (outcomes["warnings"] != "").sum() - len(failed)
     print(f"Of {len(outcomes)} fits, {warned} gave a warning (see fits.csv) and {len(failed)} failed", end="")
-    print(f", which {fate}:" if len(failed) else ".")
+    print(f". {fate}:" if len(failed) else ".")
     for row in failed.head(_FAILURES_SHOWN).itertuples():
         print(f"  {row.location}, {row.reference_date}: {row.warnings}")
     if len(failed) > _FAILURES_SHOWN:
