@@ -7,6 +7,7 @@ RATES = {"beta": 0.25, "sigma": 0.13, "gamma": 0.052, "mu": 0.005}
 FIRST_GUESS = np.array([0.2, 0.15, 0.06, 0.01])
 INITIAL = np.array([0.989, 0.006, 0.004, 0.0009, 0.0001])
 DAYS = np.arange(121.0)
+GOAL = 2.5e-4  # for the relative error of every rate
 
 
 def change(state, rates):

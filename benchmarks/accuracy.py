@@ -1,17 +1,16 @@
 """How near the default fits come to a known truth, and how often their intervals cover it."""
 
 import itertools
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
+from _mpox import RATES as MPOX
 
 import epikoop
 from epikoop.inference.laplace import laplace
 
-MPOX = {"beta": 0.25, "sigma": 0.13, "gamma": 0.052, "mu": 0.005}
+SLOW = True
 # The Koopman-PINN paper's Table 1.
 RANGES = {"beta": (0.1, 0.3), "sigma": (0.077, 0.2), "gamma": (0.036, 0.071), "mu": (0.001, 0.03)}
 CORNERS = [dict(zip(RANGES, corner, strict=True)) for corner in itertools.product(*RANGES.values())]
@@ -78,21 +77,11 @@ def intervals():
     yield row("Time that intervals add to a fit in memory", "20%", f"{added / (fitted - start - added):.0%}")
 
 
-def countries():
-    for country in ("germany", "morocco", "sweden") if "EPIKOOP_DATA" in os.environ else ():
-        run = epikoop.fit(Path(os.environ["EPIKOOP_DATA"]) / "jhu", f"covid/{country}")
-        error = run.metrics["window_median_relative_cases"]
-        yield row(f"{country.title()}: median error of weekly cases", "5%", f"{error:.1%}")
-        if country == "germany":
-            day = run.trajectory.query("r_eff < 1").date.min().date()
-            yield row("Germany: effective R falls below 1", "mid-March to mid-April", str(day))
-
-
 def measure() -> list[dict]:
-    return [*mpox(), *fractional(), *intervals(), *countries()]
+    return [*mpox(), *fractional(), *intervals()]
 
 
 if __name__ == "__main__":
-    for part in (mpox, fractional, intervals, countries):
+    for part in (mpox, fractional, intervals):
         for line in part():
             print(*line.values(), sep=" | ", flush=True)

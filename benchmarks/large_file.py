@@ -1,14 +1,11 @@
 """Time and memory of `epikoop data` on a simulated 200 MB long table, laid out as OWID's."""
 
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _process import EPIKOOP, run
 
 SIZE = 200_000_000
 DAYS = pd.date_range("2020-01-01", periods=1500).strftime("%Y-%m-%d")
@@ -33,21 +30,18 @@ def write_table(path, rates):
     return f"Place {place - 1}", cases.sum(), place * len(DAYS)
 
 
-def main():
+def measure() -> list[dict]:
+    results = []
     for rates in (0, 12):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "simulated.csv"
             place, cases, rows = write_table(path, rates)
-            command = [Path(sys.executable).with_name("epikoop"), "data", path, "--location", place]
-            started = time.perf_counter()
-            printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            seconds = time.perf_counter() - started
-        assert sum(int(line.split(",")[3]) for line in printed.splitlines() if ",cases," in line) == cases
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        print(
-            f"{rows:,} rows, {4 + rates} columns: {seconds:.1f} s, peak so far {usage.ru_maxrss / 1e6:.2f} GB"
-        )
+            cost = run(*EPIKOOP, "data", path, "--location", place)
+        lines = cost.printed.splitlines()
+        assert sum(int(line.split(",")[3]) for line in lines if ",cases," in line) == cases
+        results.append({"Rows": rows, "Columns": 4 + rates, **cost.columns()})
+    return results
 
 
 if __name__ == "__main__":
-    main()
+    print(*measure(), sep="\n")

@@ -33,17 +33,20 @@ class Encoder(nn.Module):
         self.register_buffer("centre", torch.zeros(inputs, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(inputs, dtype=torch.float64))
 
-    def fit(self, landmarks: Tensor, sizes: Tensor, latent: Tensor) -> None:
-        """Put a unit at each landmark, facing along the trajectory, then regress `latent` on the features."""
+    def standardise(self, sizes: Tensor) -> None:
         inputs = self._inputs(sizes)
         self.centre.copy_(inputs.mean(0))
         self.spread.copy_(inputs.std(0) + 1e-6)
+
+    def fit(self, landmarks: Tensor, sizes: Tensor, latent: Tensor) -> None:
+        """Put a unit at each landmark, facing along the trajectory, then regress `latent` on the features."""
+        self.standardise(sizes)
         if self.units:
             places = (self._inputs(landmarks) - self.centre) / self.spread
             (strides,) = torch.gradient(places, dim=0)
             self.units.weight.copy_(strides / (_UNIT_WIDTH * strides.square().sum(1, keepdim=True) + 1e-9))
             self.units.bias.copy_(-(self.units.weight * places).sum(1))
-        regress(self.readout, self._features(inputs), latent, ridge=1e-8)
+        regress(self.readout, self._features(self._inputs(sizes)), latent, ridge=1e-8)
 
     def forward(self, sizes: Tensor) -> Tensor:
         return self.readout(self._features(self._inputs(sizes)))

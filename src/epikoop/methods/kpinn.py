@@ -17,6 +17,7 @@ from epikoop.training.objective import Focus
 
 _PERIOD = 1.3  # of the slowest rotation, in spans; above 1, the trajectory need not end where it began
 _DECAYS_AN_E_FOLD = 2.4
+_MOST_EARLY_UNITS = 36  # of the encoder, on the first days
 
 
 class KPINNOptions(NetworkOptions):
@@ -66,14 +67,18 @@ class KPINN(NetworkMethod):
     def _start(self, guess: FirstGuess) -> None:
         super()._start(guess)
         size = len(self.initial_latent)
-        self.encoder = Encoder(self.model, 0 if self._fixed_dictionary else 2 * size, size)
-        self.solve_the_rest()
+        units = min(2 * size, 4 * size // 3 + _MOST_EARLY_UNITS)
+        self.encoder = Encoder(self.model, 0 if self._fixed_dictionary else units, size)
+        if self.options.warm_start:
+            self.solve_the_rest()
+        else:  # fitted to a random decoder, it would get weights so large that the Koopman term stalls Adam
+            self.encoder.standardise(torch.tensor(guess.states) + self.floor)
 
     @torch.no_grad()
     def solve_the_rest(self) -> None:
         # As dense at the start as the fastest decay needs, and even after that.
         span, units = self.observations.span, max(self.encoder.size, 3)
-        early = self.observations.collocation_step * np.geomspace(0.02, 8, units // 3)
+        early = self.observations.collocation_step * np.geomspace(0.02, 8, min(units // 3, _MOST_EARLY_UNITS))
         landmarks = self.floor.new_tensor(
             np.r_[0, early, np.linspace(early[-1], span, units - len(early))[1:]]
         )
