@@ -54,6 +54,7 @@ def test_an_outbreak_taken_for_an_outlier_is_flagged_and_within_the_interval(sur
     run = epikoop.fit(table, population=1e6, cumulative=False)
     assert "cases is 140" in surprises(run.method)[0]
     assert run.forecast.query("horizon == 1 and output_type_id == 0.975").value.item() > 140
+    assert run.forecast.value.max() <= 30 * 141
     assert not surprises(surveillance_run.method)
 
 

@@ -221,4 +221,4 @@ def test_the_hubs_baseline_scores_about_as_ours_does(real_data):
     judge.prepare(archive, tasks)
     ensemble = scores.read_forecasts(hub / "ensemble.csv.gz").drop(columns="model")
     summary = scores.summarise(judge(ensemble).scores, "naive").query("model == 'EuroCOVIDhub-baseline'")
-    assert list(summary.relative_wis) == pytest.approx([1, 1], abs=0.1)
+    assert list(summary.relative_wis) == pytest.approx([1, 1], abs=0.02)

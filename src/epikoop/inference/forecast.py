@@ -12,6 +12,7 @@ from epikoop.methods.sampler import Sampler
 
 QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 _TAILS = 4  # Student's degrees of freedom: with normal tails, 95% intervals cover under 90% of real weeks
+_MOST_TIMES = 30  # the median or the last total; heavy tails on a log scale would otherwise know no bounds
 _SURPRISING = 6  # standard deviations
 
 
@@ -44,7 +45,8 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
     )
     spread = spread.hypot(count_gap(fitted, dispersion, observed) / 2)
     gaps = spread[:, None] * torch.tensor(stdtrit(_TAILS, QUANTILES))
-    values = shifted_counts(mean[:, None], dispersion[:, None], gaps).clamp(max=observations.population)
+    ceiling = (_MOST_TIMES * (mean.maximum(observed) + 1)).clamp(max=observations.population)
+    values = shifted_counts(mean[:, None], dispersion[:, None], gaps).minimum(ceiling[:, None])
 
     rows = weeks.loc[weeks.index.repeat(len(QUANTILES))].reset_index(drop=True)
     cut_off = pd.Timestamp(observations.first_date) + pd.Timedelta(days=observations.last_day)
