@@ -26,7 +26,7 @@ def in_a_clone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", ["getting-started.md", "configuration.md"])
+@pytest.mark.parametrize("page", ["getting-started.md", "configuration.md", "forecasting.md"])
 def test_commands(page):
     for line in "".join(blocks(page, "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line

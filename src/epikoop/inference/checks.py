@@ -1,6 +1,7 @@
 """Whether a fit can be believed: a small loss alone proves nothing."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 from epikoop.dynamics.daily import solve_daily
@@ -49,6 +50,18 @@ def doubts(method: Method) -> list[str]:
             + (" If the noise is additive, set --model.noise.levels gaussian." if relative else "")
         )
     return found
+
+
+def undetermined(method: Method, verdicts: pd.Series) -> list[str]:
+    # A drifting fatality leans on its prior in most fits, and a warning that is always there is not read.
+    transmission = {flow.rate for flow in method.model.flows if flow.infectors}
+    leaning = {curve.name for curve in method.learned if curve.drift} - transmission
+    names = [
+        str(name)
+        for name, verdict in verdicts.items()
+        if verdict == "bound" or (verdict == "prior" and name not in leaning)
+    ]
+    return [f"The data do not determine {', '.join(names)}: a prior or a bound does."] if names else []
 
 
 def _systematic(residuals: np.ndarray, negligible: float) -> bool:

@@ -9,8 +9,8 @@ from pydantic import Field, PositiveInt
 
 from epikoop.data.observations import Background, Stream
 from epikoop.inference import estimates, refits
-from epikoop.inference.checks import doubts
-from epikoop.inference.forecast import forecast
+from epikoop.inference.checks import doubts, undetermined
+from epikoop.inference.forecast import forecast, surprises
 from epikoop.inference.laplace import Posterior, laplace
 from epikoop.methods.method import Method
 from epikoop.methods.sampler import Sampler
@@ -67,7 +67,7 @@ def conclude(method: Method, background: Background, intervals: IntervalOptions,
     if schedule.rollbacks:
         warnings.append(f"A loss that was not finite was rolled back {schedule.rollbacks} time(s).")
     if method.infers_rates:
-        warnings += doubts(method)
+        warnings += doubts(method) + surprises(method)
 
     # The printed loss is in no unit of noise, so it is no likelihood.
     has_likelihood = bool(schedule.stages) and method.options.loss == "standardised"
@@ -87,8 +87,7 @@ def conclude(method: Method, background: Background, intervals: IntervalOptions,
         warnings += failures
         for name, ends in refitted.items():
             parameters.loc[name, ["lower", "upper"]] = ends
-    if undetermined := list(parameters.index[parameters.verdict.isin(["prior", "bound"])]):
-        warnings.append(f"The data do not determine {', '.join(undetermined)}: a prior or a bound does.")
+    warnings += undetermined(method, parameters.verdict)
 
     held_out = method.usable(background.held_out)
     fitted = [

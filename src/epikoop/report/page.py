@@ -17,13 +17,13 @@ from epikoop.report.findings import findings
 from epikoop.report.style import save
 from epikoop.report.wording import day
 
-_FIGURES = ("fit", "r_eff", "hidden", "rates", "losses", "parameters", "spectrum")
+FIGURES = ("fit", "r_eff", "hidden", "rates", "losses", "parameters", "spectrum")
 
 
 def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
     """Write report.html, and its figures as files too. Returns those that are PNG."""
     paths = {name: save(figure, folder / "figures" / f"{name}.png") for name, figure in overlay(fits).items()}
-    for name in set(_FIGURES) - set(paths):  # of a run that this one replaces
+    for name in set(FIGURES) - set(paths):  # of a run that this one replaces
         (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
     runs = [_describe(name, fit) for name, fit in fits.items()]
     for at, run in enumerate(runs, 1):

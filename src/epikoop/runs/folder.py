@@ -9,7 +9,7 @@ from filelock import FileLock, Timeout
 
 from epikoop.errors import InputError
 from epikoop.files import numbered_folder, write_text
-from epikoop.report.page import _FIGURES as FIGURES
+from epikoop.report.page import FIGURES
 from epikoop.runs.config import Config
 from epikoop.training import checkpoints
 from epikoop.training.progress import EVENTS
