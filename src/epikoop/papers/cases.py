@@ -42,8 +42,12 @@ class Case:
         if quick:
             keys |= {f"model.schedule.{stage}.steps": 5 for stage in ("pretrain", "joint", "lbfgs")}
         if share := self.config().model.init_args["rates"].get("population_share"):
-            # The equations are in fractions of the effective population, so the data term must be too.
-            keys["model.weights.data"] = share["guess"] ** -2
+            # Absolute residuals shrink as the population grows, so they cannot estimate it. The weight
+            # puts the data term in fractions of the effective population, as the equations are.
+            keys |= {
+                "model.rates.population_share": share["guess"],
+                "model.weights.data": share["guess"] ** -2,
+            }
         return [
             Case({**self.labels, "version": PRINTED}, self.base, {**keys, **self.keys}),
             Case({**self.labels, "version": DEFAULTS}, self.base, self.keys),
