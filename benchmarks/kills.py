@@ -33,7 +33,7 @@ def command(config, folder):
 
 def start(config, folder):
     context = multiprocessing.get_context("forkserver")  # spares each process the imports
-    context.set_forkserver_preload(["epikoop.runs.execute", "torch._dynamo", "torch.utils.tensorboard"])
+    context.set_forkserver_preload(["epikoop.runs.execute", "torch._dynamo"])
     process = context.Process(target=command, args=(config, folder))
     process.start()
     return process

@@ -75,8 +75,8 @@ def crash_after(monkeypatch, strides):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def no_report():
-    """Drawing takes longer than these fits."""
+def no_report(mpox_folder):
+    """Drawing takes longer than these fits. The shared run is made first, and has its report."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("epikoop.runs.run.write_report", lambda *_: {})
         yield
@@ -140,6 +140,11 @@ def test_a_resumed_run_has_the_same_files_and_one_unbroken_curve(stopped, whole)
         assert [step for step, _ in drawn[tag]] == list(range(len(history)))
     assert len(list(stopped.glob("events.*"))) == 1
     assert not (stopped / "hparams.yaml").exists()
+
+
+def test_tensorboard_gets_the_figure_of_the_fit(mpox_folder):
+    (image,) = EventAccumulator(str(mpox_folder)).Reload().Images("fit")
+    assert image.encoded_image_string == (mpox_folder / "figures/fit.png").read_bytes()
 
 
 def test_resume_starts_a_run_that_is_not_there(whole, tmp_path, capsys):

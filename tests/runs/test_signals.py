@@ -57,7 +57,7 @@ MOMENTS = {
 def stop(folder, moment, *numbers, **environment):
     """The exit code and what went to stderr."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["epikoop.runs.execute", "torch._dynamo", "torch.utils.tensorboard"])
+    context.set_forkserver_preload(["epikoop.runs.execute", "torch._dynamo"])
     (function, call), log = MOMENTS[moment], folder.with_suffix(".log")
     names = {"function": function, "call": call, "numbers": numbers, "environment": environment, "log": log}
     process = context.Process(target=exec, args=(SCRIPT, {**names, "words": [*LINE, str(folder)]}))

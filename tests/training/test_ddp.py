@@ -60,7 +60,7 @@ for name in methods:
 def launched(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["epikoop.runs.execute", "torch._dynamo", "torch.utils.tensorboard"])
+    context.set_forkserver_preload(["epikoop.runs.execute", "torch._dynamo"])
     names = {"folder": folder, "methods": METHODS, "keys": TWO}
     ranks = [context.Process(target=exec, args=(RANK, {**names, "rank": rank})) for rank in range(2)]
     for process in ranks:

@@ -12,6 +12,7 @@ import epikoop
 from epikoop.data.module import Collocation
 from epikoop.runs.config import Config
 from epikoop.runs.execute import in_folder
+from epikoop.training.jacobians import gram
 from epikoop.training.objective import Focus
 from epikoop.training.trainer import TrainerOptions, train
 
@@ -40,8 +41,9 @@ def test_losses_gradients_and_jacobians_stay_on_the_device(method, counts, examp
     with OnlyMeta():
         loss = method.backpropagate(batch, Focus(method.term_names()), 1.0)
         method.keep_within_bounds()
-        _, jacobian = method.linearise(batch, Focus(method.term_names(gauss_newton=True)))
-    results = [loss, jacobian, *(parameter.grad for parameter in method.parameters())]
+        _, jacobians = method.linearise(batch, Focus(method.term_names(gauss_newton=True)))
+        normal_equations = [gram(part) for part in jacobians.values()]
+    results = [loss, *normal_equations, *(parameter.grad for parameter in method.parameters())]
     assert {(result.device.type, result.dtype) for result in results} == {("meta", torch.float64)}
 
 

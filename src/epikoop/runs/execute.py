@@ -1,13 +1,11 @@
 """Carrying out a config: in memory, or in a run folder that can be resumed."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from lightning import Callback
-from matplotlib.image import imread
 
 from epikoop.data.reading.source import Reading
 from epikoop.errors import InputError
@@ -81,14 +79,13 @@ def in_folder(
             return load(folder), folder
         begin(folder, config)
         events = EventFile(folder)
-        with closing(events.writer):
-            bar: list[Callback] = [StageBar(method.schedule)] if config.trainer.enable_progress_bar else []
-            train(method, data, config.trainer, bar, events, start.path, _saver(config, method, folder))
-            result = conclude(method, data.background, config.intervals, config.seed_everything)
-            result.warnings += start.warnings
-            figures = write_results(run := Run(result), folder, config.intervals)
-            if "fit" in figures:
-                events.writer.add_image("fit", imread(figures["fit"])[..., :3], dataformats="HWC")
+        bar: list[Callback] = [StageBar(method.schedule)] if config.trainer.enable_progress_bar else []
+        train(method, data, config.trainer, bar, events, start.path, _saver(config, method, folder))
+        result = conclude(method, data.background, config.intervals, config.seed_everything)
+        result.warnings += start.warnings
+        figures = write_results(run := Run(result), folder, config.intervals)
+        if "fit" in figures:
+            events.log_figure(figures["fit"])
     return run, folder
 
 

@@ -93,11 +93,14 @@ def other_ranks(work: Callable[[ClusterEnvironment], object], devices: int, back
 
 def serve() -> None:
     """The life of a further rank. It ends with the first, which holds the other end of its input."""
-    work, backend, meeting, rank, devices = pickle.load(sys.stdin.buffer)
+    try:
+        work, backend, meeting, rank, devices = pickle.load(sys.stdin.buffer)
+        os.write(1, b"ready\n")
+    except (EOFError, pickle.UnpicklingError, BrokenPipeError):
+        return  # the first rank has gone already
+    os.dup2(2, 1)
     watch = threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True)
     watch.start()
-    print(flush=True)  # ready
-    os.dup2(2, 1)
     try:
         distributed.init_process_group(backend, meeting, rank=rank, world_size=devices)
         work(LocalRank(rank))

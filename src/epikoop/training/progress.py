@@ -1,13 +1,18 @@
 """Watching a fit: curves in TensorBoard, and a bar on the screen."""
 
+import time
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
+from matplotlib.image import imread
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Column
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 from epikoop.training.schedule import Schedule
 from epikoop.training.stages import Stage
@@ -16,29 +21,37 @@ EVENTS = "events.out.tfevents.*.epikoop"
 
 
 class EventFile(Logger):
-    """The one TensorBoard file of a run folder. Lightning's logger would add an hparams.yaml."""
+    """The one TensorBoard file of a run folder.
+
+    Lightning's logger would add an hparams.yaml, and writes from a thread that dies noisily on a full disk.
+    """
 
     name, version = "epikoop", ""
 
     def __init__(self, folder: Path) -> None:
-        from torch.utils.tensorboard import SummaryWriter  # slow to load, and many fits write nothing
-
         for earlier in folder.glob(EVENTS):
             earlier.unlink()  # the checkpoint's history is sent again, so that the curves are unbroken
-        suffix = Path(EVENTS).suffix
-        self.writer = SummaryWriter(
-            str(folder.absolute()), purge_step=0, flush_secs=10, filename_suffix=suffix
-        )
+        self._path = folder / EVENTS.replace("*", str(int(time.time())))
+        self._write(file_version="brain.Event:2")
+        self._write(session_log=SessionLog(status=SessionLog.START))  # an open TensorBoard starts over
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        for name, value in metrics.items():
-            self.writer.add_scalar(name, value, step)
+        values = [Summary.Value(tag=name, simple_value=value) for name, value in metrics.items()]
+        self._write(step=step, summary=Summary(value=values))
+
+    def log_figure(self, png: Path) -> None:
+        height, width, channels = imread(png).shape
+        image = Summary.Image(
+            height=height, width=width, colorspace=channels, encoded_image_string=png.read_bytes()
+        )
+        self._write(summary=Summary(value=[Summary.Value(tag=png.stem, image=image)]))
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
         """They are in config.yaml."""
 
-    def finalize(self, status: str) -> None:
-        self.writer.flush()
+    def _write(self, **event: Any) -> None:
+        with self._path.open("ab") as file:
+            RecordWriter(file).write(Event(wall_time=time.time(), **event).SerializeToString())
 
 
 class TensorBoardCurves(Callback):
