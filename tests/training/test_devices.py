@@ -14,6 +14,7 @@ from epikoop.runs.config import Config
 from epikoop.runs.execute import in_folder
 from epikoop.training.jacobians import gram
 from epikoop.training.objective import Focus
+from epikoop.training.schedule import Schedule
 from epikoop.training.trainer import TrainerOptions, train
 
 SMALL = {"data.simulation.days": 30, "data.horizon": 7, "data.simulation.noise": 0.03}
@@ -45,6 +46,20 @@ def test_losses_gradients_and_jacobians_stay_on_the_device(method, counts, examp
         normal_equations = [gram(part) for part in jacobians.values()]
     results = [loss, *normal_equations, *(parameter.grad for parameter in method.parameters())]
     assert {(result.device.type, result.dtype) for result in results} == {("meta", torch.float64)}
+
+
+@pytest.mark.parametrize("name", METHODS[:4])
+def test_no_stage_makes_a_tensor_on_the_default_device(name, monkeypatch):
+    """On a GPU that would be the CPU. Here it is `meta`, with which a fit on the CPU cannot mix either."""
+
+    def elsewhere(*arguments, advance=Schedule.advance):
+        with torch.device("meta"):
+            advance(*arguments)
+
+    monkeypatch.setattr(Schedule, "advance", elsewhere)
+    method, data = Config.load(name, SMALL).modules()
+    train(method, data, TrainerOptions(accelerator="cpu"))
+    assert method.schedule.status == "converged"
 
 
 @pytest.mark.parametrize(

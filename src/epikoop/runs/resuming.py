@@ -38,19 +38,15 @@ class Start:
         """The method and its data. Refuses settings or data that differ from the checkpoint's."""
         if not self.path:
             return config.modules(table)
-        self._refuse(
-            [c for c in changes(self._config.plain(), config.plain()) if not c.startswith(_MAY_CHANGE)]
-        )
+        settings = changes(self._config.plain(), config.plain())
+        self._refuse([change for change in settings if not change.startswith(_MAY_CHANGE)])
         missing = [path for path in inputs(config) if not path.exists()]
         gone = missing and config.data.path == self._config.data.path
         # A simulation is not run again: on another machine its last digits could differ.
         if table is None and (gone or not config.data.path):
-            self.warnings += [
-                f"{path} is gone, so the checkpoint's copy of the data was used." for path in missing
-            ]
-            return config.method().build(self._observations), EpidemicData.of(
-                self._observations, self._background
-            )
+            self.warnings += [f"{path} is gone, so the checkpoint's data were used." for path in missing]
+            data = EpidemicData.of(self._observations, self._background)
+            return config.method().build(data.observations), data
         method, data = config.modules(table)
         self._refuse(_data_changes(self._observations, data.observations))
         return method, data
@@ -86,9 +82,8 @@ def find(folder: Path | None, resume: bool, chosen: Path | None) -> Start:
 
 
 def is_within(checkpoint: Path | None, folder: Path) -> bool:
-    return (
-        checkpoint is not None and checkpoint.resolve().parent == (folder / checkpoints.LAST).parent.resolve()
-    )
+    own = (folder / checkpoints.LAST).parent.resolve()
+    return checkpoint is not None and checkpoint.resolve().parent == own
 
 
 def inputs(config: Config) -> list[Path]:

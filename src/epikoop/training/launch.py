@@ -25,9 +25,12 @@ from torch import distributed
 from epikoop.errors import InputError
 
 # The first rank decides when to stop, so the others are deaf to signals from before their slow imports.
-_SERVE = (
-    "from epikoop.training import signals; signals.ignore(); import epikoop.training.launch as l; l.serve()"
-)
+_SERVE = """
+from epikoop.training import signals
+signals.ignore()
+from epikoop.training import launch
+launch.serve()
+"""
 
 
 class LocalRank(LightningEnvironment):

@@ -70,7 +70,7 @@ def train(
     A signal takes effect once the stride is over and `saver` has saved it. The ranks that are started here
     get neither `callbacks` nor `logger`.
     """
-    options.rank()
+    options.rank()  # refuses devices that are not there
     fit = partial(_fit, method, data, options, checkpoint and checkpoint.absolute(), saver)
     place = launch.launched(options.devices, options.num_nodes)
     with signals.Postponed() as postponed, ExitStack() as stack:
