@@ -17,6 +17,8 @@ _WARM_DAMPING = 1e-14
 _LEAST_DAMPING = 1e-16
 _MOST_DAMPING = 1e4
 _PROBE = 0.1  # the share of a step over which the second derivative is taken
+_LENGTHS = (1, 1 / 2, 1 / 4)
+_GOOD_SHARE = 0.7  # of the promised gain
 
 
 class Problem(NamedTuple):
@@ -65,11 +67,11 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 probed = problem.residuals((x + _PROBE * velocity).clamp(problem.lower, problem.upper))
                 bend = ((probed - residuals) / _PROBE - jacobian @ velocity) / _PROBE
                 correction = _solve(factor, -total(bend @ jacobian) * ~held)
-                step = velocity + correction if correction.norm() < velocity.norm() else velocity
-                trial = (x + step).clamp(problem.lower, problem.upper)
-                if (trial_loss := total(problem.residuals(trial).square().sum())) < loss:
+                if not correction.norm() < velocity.norm():
+                    correction = torch.zeros_like(velocity)
+                trial, gain = _search(problem, x, velocity, correction, loss, -gradient @ velocity)
+                if gain:
                     assign(group["params"], trial)
-                    gain = float(loss - trial_loss)
                     break
             damping *= 10
 
@@ -79,6 +81,23 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         group["converged"] = stalled and (boldest or _most_gain(curvature, gradient) < enough)
         eased = max(damping / (1000 if stalled else 10), _LEAST_DAMPING)
         group["damping"] = min(eased, _FIRST_DAMPING) if group["converged"] else eased
+
+
+def _search(
+    problem: Problem, x: Tensor, velocity: Tensor, correction: Tensor, loss: Tensor, promise: Tensor
+) -> tuple[Tensor, float]:
+    """The best of a few points along the geodesic, and its gain, which is 0 if none is better than `x`.
+
+    Outlier-tolerant residuals make a step overshoot where the data are strong, which damping hardly curbs.
+    """
+    best, most = x, 0.0
+    for length in _LENGTHS:
+        trial = (x + length * velocity + length**2 * correction).clamp(problem.lower, problem.upper)
+        if (gain := float(loss - total(problem.residuals(trial).square().sum()))) > most:
+            best, most = trial, gain
+        if most > _GOOD_SHARE * promise * length * (2 - length):
+            break
+    return best, most
 
 
 def _factor(curvature: Tensor, damping: float) -> Tensor | None:
