@@ -7,7 +7,6 @@ import pytest
 import epikoop
 from epikoop.data.observations import Stream
 from epikoop.evaluation.scores import read_forecasts
-from epikoop.inference.forecast import surprises
 from epikoop.methods.likelihood import _dispersion
 
 HUB_LEVELS = [0.01, 0.025, *(n / 100 for n in range(5, 100, 5)), 0.975, 0.99]
@@ -52,10 +51,10 @@ def test_an_outbreak_taken_for_an_outlier_is_flagged_and_within_the_interval(sur
         {"date": pd.date_range("2024-01-06", periods=10, freq="7D"), "cases": [0] * 9 + [140]}
     )
     run = epikoop.fit(table, population=1e6, cumulative=False)
-    assert "cases is 140" in surprises(run.method)[0]
+    assert any("cases is 140" in warning for warning in run.warnings)
     assert run.forecast.query("horizon == 1 and output_type_id == 0.975").value.item() > 140
     assert run.forecast.value.max() <= 30 * 141
-    assert not surprises(surveillance_run.method)
+    assert not surveillance_run.warnings
 
 
 def dispersion(counts):
