@@ -335,3 +335,14 @@ def test_a_users_own_trainer_resumes_exactly(whole, tmp_path):
         return Path(trainer.checkpoint_callback.best_model_path)
 
     assert ending(run(-1, start=run(6))) == ending(whole)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_users_own_trainer_refuses_other_data(whole):
+    config = Config.load("mpox/pinn", parse_overrides(SMALL))
+    other = Config.load("mpox/pinn", parse_overrides(SMALL) | {"data.simulation.noise": 0.2})
+    trainer = lightning.Trainer(accelerator="cpu", barebones=True, max_epochs=1)
+    with pytest.raises(epikoop.InputError, match="belongs to other data"):
+        trainer.fit(config.modules()[0], other.modules()[1])
+    with pytest.raises(epikoop.InputError, match="belongs to other data"):
+        trainer.fit(*other.modules(), ckpt_path=whole / "checkpoints" / "last.ckpt")

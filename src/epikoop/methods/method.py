@@ -204,8 +204,17 @@ class Method(Objective):
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in ("64-true", "32-true"):  # the latter leaves our float64 alone
             raise InputError("trainer.precision: the fit needs float64. Use 64-true.")
-        if not hasattr(self, "observations"):
-            self.build(self.trainer.datamodule.observations)  # type: ignore[attr-defined]
+        if stage == "fit":
+            self._build_once(self.trainer.datamodule.observations)  # type: ignore[attr-defined]
+
+    def _build_once(self, observations: Observations) -> None:
+        if not hasattr(self, "given"):
+            self.build(observations)
+        elif observations != self.given:
+            raise InputError(
+                f"this {type(self).__name__} or its checkpoint belongs to other data. "
+                "Give it the same data, or make a new one and start afresh."
+            )
 
     def configure_callbacks(self) -> list[Callback]:
         return [self.schedule, TensorBoardCurves(self.schedule)]
@@ -228,6 +237,5 @@ class Method(Objective):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if not hasattr(self, "observations"):
-            self.build(Observations.parse(checkpoint["epikoop"]["observations"]))
+        self._build_once(Observations.parse(checkpoint["epikoop"]["observations"]))
         self.schedule.restore(checkpoint["epikoop"]["schedule"])
