@@ -1,4 +1,4 @@
-"""Koopman-EDMD (Zinihi, Ehrhardt and Sidi Ammi, 2026): a linear surrogate, solved in closed form."""
+"""Koopman-EDMD (Zinihi, Ehrhardt and Sidi Ammi, 2025): a linear surrogate, solved in closed form."""
 
 from typing import Literal
 
