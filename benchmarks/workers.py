@@ -1,6 +1,7 @@
 """Two local workers against one, on the fits of a backtest. It needs two idle cores."""
 
 import time
+from datetime import date, timedelta
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -10,11 +11,13 @@ from epikoop.runs.config import Config
 from epikoop.runs.execute import in_memory
 
 COUNTS = Path(__file__).parents[1] / "data" / "simulated_counts.csv"
+FIRST_CUT_OFF = date(2024, 3, 9)
 FITS = 200
 
 
 def fit(number):
-    keys = {"data.path": COUNTS, "data.population": 2e6, "data.end": 70 + number % 70}
+    end = FIRST_CUT_OFF + timedelta(number % 70)
+    keys = {"data.path": COUNTS, "data.population": 2e6, "data.end": end}
     return in_memory(Config.load("surveillance", keys)).parameters.estimate.to_dict()
 
 

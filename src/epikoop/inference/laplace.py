@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dtpqrt
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
@@ -16,6 +17,7 @@ from epikoop.methods.sampler import Sampler
 from epikoop.training.flat import VectorFunction
 
 _PRIOR_POINTS = 2  # how many points' worth of trust the noise that was read from the data's roughness gets
+_QR_BLOCK = 32  # columns at a time, as LAPACK usually takes them
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def _root_of_precision(method: Method) -> tuple[Tensor, dict[str, float]]:
     data = jacobians.pop("data").to_dense()
     # The faint prior stands in where a term is switched off.
     faint = 1e-6 * torch.eye(data.shape[1], dtype=data.dtype)
-    others = _root(*(jacobian.to_dense() for jacobian in jacobians.values()), faint)
+    others = _root(faint, *(jacobian.to_dense() for jacobian in jacobians.values()))
     leverage = (
         torch.linalg.solve_triangular(_root(others, data), data, upper=True, left=False).square().sum(1)
     )
@@ -87,6 +89,9 @@ def _root_of_precision(method: Method) -> tuple[Tensor, dict[str, float]]:
     return _root(others, data / sds[:, None]), noise
 
 
-def _root(*rows: Tensor) -> Tensor:
-    """A triangle that can stand for all the rows. QR keeps the digits that JᵀJ would lose."""
-    return torch.linalg.qr(torch.cat(rows), mode="r").R
+def _root(triangle: Tensor, *rows: Tensor) -> Tensor:
+    """A triangle that can stand for this one and the rows. QR keeps the digits that JᵀJ would lose."""
+    root = triangle.numpy()  # scipy would overwrite a tensor, though it copies an array
+    for more in filter(len, rows):
+        root = dtpqrt(0, min(_QR_BLOCK, len(root)), root, more.numpy())[0]
+    return torch.from_numpy(root)
