@@ -76,9 +76,9 @@ def _parse(words: list[str], observations: "Observations") -> tuple[str, float, 
     origin = observations.first_date
     try:
         rate, factor, *when = words
-        (start,) = when or [None]
-        if start is None:
+        if not when:
             return rate, float(factor), int(observations.last_day) + 1
+        (start,) = when
         return rate, float(factor), (date.fromisoformat(start) - origin).days if origin else int(start)
     except ValueError:
         example = f"--change beta 0.7 {_day(observations.last_day, observations)}"

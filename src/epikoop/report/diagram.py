@@ -7,7 +7,7 @@ from html import escape
 from epikoop.dynamics.model import Model
 from epikoop.report import style
 
-_LETTER, _LANE, _HALF = 8.5, 38, 20  # in pixels: a letter's width, between lanes, half a box's height
+_LETTER, _LANE, _HALF = 8.5, 38.0, 20  # in pixels: a letter's width, between lanes, half a box's height
 
 
 def diagram(model: Model, observed: Collection[str]) -> str:
@@ -56,7 +56,8 @@ def diagram(model: Model, observed: Collection[str]) -> str:
 
 def _arrows(model: Model, observed: Collection[str]) -> dict[tuple[int, int], tuple[str, str]]:
     """For the places of each source and target: the rates between them, and the data that count them."""
-    rates, streams = defaultdict(list), defaultdict(list)
+    rates: dict[tuple[int, int], list[str]] = defaultdict(list)
+    streams: dict[tuple[int, int], list[str]] = defaultdict(list)
     for at, flow in enumerate(model.flows):
         pair = model.compartments.index(flow.source), model.compartments.index(flow.target)
         infectors = "+".join(flow.infectors)

@@ -67,7 +67,7 @@ def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tupl
     return figure, panels
 
 
-def tick(value: float, _: int) -> str:
+def tick(value: float, _: float) -> str:
     if 1e6 <= abs(value) < 1e10:
         return f"{value / 1e6:,g} M"
     return f"{value:,g}".replace("e-0", "e-").replace("e+", "e")

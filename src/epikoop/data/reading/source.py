@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ from epikoop.errors import InputError, suggest
 
 _MAX_FILES = 8
 _SUFFIXES = {".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods"}
-Input = str | Path | Sequence[str | Path] | pd.DataFrame
+Input: TypeAlias = str | Path | Sequence[str | Path] | pd.DataFrame
 
 
 @dataclass(frozen=True)
