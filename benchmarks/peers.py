@@ -15,7 +15,12 @@ PEERS = {
     "PINA, absolute loss": ("pina", "absolute"),
     "PINA, log loss": ("pina", "log"),
 }
-OURS = {"epikoop PINN": ("epikoop", "pinn"), "epikoop K-PINN": ("epikoop", "kpinn")}
+OURS = {
+    "epikoop PINN, default": ("epikoop", "pinn"),
+    "epikoop K-PINN, default": ("epikoop", "kpinn"),
+    "epikoop PINN, last stage alone": ("epikoop", "pinn-alone"),
+    "epikoop K-PINN, last stage alone": ("epikoop", "kpinn-alone"),
+}
 
 
 def race(library, set_up, seed):

@@ -17,7 +17,10 @@ from epikoop.training.objective import Objective
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
-LINE = shlex.split("train --config mpox/pinn --data.simulation.days 30 --data.horizon 7 --resume --out")
+LINE = shlex.split(
+    "train --config mpox/pinn --data.simulation.days 30 --data.horizon 7 --model.schedule.pretrain.steps 10 "
+    "--model.schedule.joint.steps 10 --model.schedule.lbfgs.steps 5 --resume --out"
+)
 # Sends the process a signal on the given call of a function.
 SCRIPT = """
 import itertools, os, pkgutil, signal, sys

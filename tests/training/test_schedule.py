@@ -54,7 +54,7 @@ def test_adam_and_lbfgs_alone_make_headway():
 
 
 @pytest.mark.parametrize(
-    ("last", "steps"), [(None, (7, 1000)), ({"steps": "0"}, (7, 1000)), ({"steps": "1"}, (7, 5))]
+    ("last", "steps"), [(None, (7, 1000)), ({"steps": "0"}, (7, 1000)), ({"steps": "1"}, (7, 2))]
 )
 def test_stages_are_longer_by_default_without_the_last(last, steps):
     schedule = ScheduleOptions.parse({"pretrain": None, "joint": {"steps": 7}, "levenberg_marquardt": last})
@@ -72,7 +72,7 @@ def test_a_loss_that_is_not_finite_is_rolled_back():
 
     class Spoil(lightning.Callback):
         def on_before_optimizer_step(self, trainer, method, optimizer):
-            if trainer.global_step == 12:
+            if trainer.global_step == 4:
                 spoiled.append(method.decoder.readout.bias.grad.fill_(np.nan))
 
     method, data = Config.load("mpox/pinn").modules()

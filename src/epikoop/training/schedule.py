@@ -55,11 +55,11 @@ class Schedule(Callback):
         last_good = parameters_to_vector(parameters).detach()
         steps = min(stage.stride, stage.options.steps - at.steps)
         try:
+            if not self.history:
+                self._record(objective, 0, _finite(objective.losses(batch, stage.focus)))
             if at.steps == 0:
-                losses = _finite(objective.losses(batch, stage.focus))
-                at.first_loss = max(losses["total"], 1e-30)
-                if not self.history:
-                    self._record(objective, 0, losses)
+                terms = sorted(stage.focus.terms)
+                at.first_loss = max(sum(self.history[-1][f"loss/{name}"] for name in terms), 1e-30)
             stage.advance(objective, optimizer, batch, at, steps)
             losses = _finite(objective.losses(batch, stage.focus))
         except FloatingPointError as problem:

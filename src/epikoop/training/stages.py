@@ -19,7 +19,7 @@ _FEWEST_LOOKS = 5  # so that a short stage has a curve too
 
 
 class FirstOrderOptions(Options):
-    steps: int = Field(10, ge=0)
+    steps: int = Field(3, ge=0)
     tolerance: float = Field(1e-4, ge=0)
     patience: int = Field(200, ge=1)
 
@@ -34,7 +34,7 @@ class PretrainOptions(AdamOptions):
 
 
 class LbfgsOptions(FirstOrderOptions):
-    steps: int = Field(5, ge=0)
+    steps: int = Field(2, ge=0)
     patience: int = Field(25, ge=1)
 
 
