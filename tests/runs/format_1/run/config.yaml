@@ -53,19 +53,19 @@ model:
       regularisation: 1.0
     schedule:
       pretrain:
-        steps: 10
+        steps: 3
         tolerance: 0.0001
         patience: 200
         learning_rate: 0.001
         decay: 1.0
       joint:
-        steps: 10
+        steps: 3
         tolerance: 0.0001
         patience: 200
         learning_rate: 0.001
         decay: 0.1
       lbfgs:
-        steps: 5
+        steps: 2
         tolerance: 0.0001
         patience: 25
       levenberg_marquardt:
