@@ -22,14 +22,16 @@ def with_lightning(method, data, config):
 def bare(method, *_):
     """No Trainer, hooks, history or rollback. The losses are still needed, to know when to stop."""
     batch = Collocation.of(method.observations)
+    losses = method.losses(batch, method.schedule.stages[0].focus)
     for stage in method.schedule.stages:
         optimizer = stage.optimizer(method)
-        at = Position(first_loss=method.losses(batch, stage.focus)["total"])
+        at = Position(first_loss=sum(losses[name] for name in sorted(stage.focus.terms)))
         while at.steps < stage.options.steps:
             steps = min(stage.stride, stage.options.steps - at.steps)
             stage.advance(method, optimizer, batch, at, steps)
             at.steps += steps
-            if stage.converged(optimizer, at, method.losses(batch, stage.focus)["total"]):
+            losses = method.losses(batch, stage.focus)
+            if stage.converged(optimizer, at, losses["total"]):
                 break
 
 
