@@ -9,7 +9,7 @@ from _process import jhu
 from scipy.interpolate import CubicSpline
 
 import epikoop
-from epikoop.data.collocation import States
+from epikoop.data.collocation import CollocationStates
 from epikoop.koopman.region import Region
 from epikoop.methods.networks.koopman import KoopmanNetwork
 
@@ -40,7 +40,9 @@ def by_operator(method):
     paths = torch.tensor(outbreaks(region, daily_rates.numpy(), random))
     picks = random.integers(len(days), size=(OUTBREAKS, STATES_AN_OUTBREAK))
     around = paths[np.arange(OUTBREAKS)[:, None], picks].flatten(0, 1)
-    states = States(paths[0], around, paths, daily_rates, daily_rates.mean(0), paths[0].amin(0), 1.0)
+    states = CollocationStates(
+        paths[0], around, paths, daily_rates, daily_rates.mean(0), paths[0].amin(0), 1.0
+    )
     torch.manual_seed(0)
     network = KoopmanNetwork(method.model, UNITS)
     operator = network._solve(states, method.equations, 1.0, network.units)

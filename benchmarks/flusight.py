@@ -17,7 +17,7 @@ from epikoop.errors import InputError
 from epikoop.hubs.formats import read_truth
 from epikoop.hubs.rivals import read_rivals
 from epikoop.hubs.scores import last_seen, score, shared_tasks
-from epikoop.inference.forecast import QUANTILES
+from epikoop.inference.quantile_table import QUANTILES
 from epikoop.reading.source import Source
 from epikoop.runs.config import Config
 from epikoop.runs.execute import in_memory
@@ -40,9 +40,9 @@ STUDIES = {
     "Without scaling up late weeks": {"data.max_delay": 1},
     "Without tanh units": {"learner.units": [0]},
     "Without learning the operator": {"learner.without": ["operator"]},
-    "Without blur": {"learner.blur": [0]},
-    "Without blur or ILINet": {"learner.blur": [0], "data.history": []},
-    "Without candidates: 16 units, blur 0.8": {"learner.units": [16], "learner.blur": [0.8]},
+    "Without input noise": {"learner.input_noise": [0]},
+    "Without input noise or ILINet": {"learner.input_noise": [0], "data.history": []},
+    "Without candidates: 16 units, input noise 0.8": {"learner.units": [16], "learner.input_noise": [0.8]},
     "Without widening": {"widening": 1},
 }
 

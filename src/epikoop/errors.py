@@ -1,7 +1,9 @@
-"""The errors a user can act on."""
+"""The errors a user can act on, and the phrases that their messages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+_MOST_LISTED = 12
 
 
 class InputError(ValueError):
@@ -22,5 +24,16 @@ def suggest(name: object, known: Iterable[object]) -> str:
     nearest = get_close_matches(str(name).casefold(), by_folded, n=3)
     if nearest:
         return f"Did you mean {' or '.join(repr(by_folded[match]) for match in nearest)}?"
-    names = list(by_folded.values())
-    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+    return f"Choose from: {listed(by_folded.values(), most=20)}."
+
+
+def listed(names: Iterable[object], most: int = _MOST_LISTED) -> str:
+    """The first few names, and how many more there are."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def quoted(names: Iterable[object]) -> str:
+    """As `listed`, for names that may hold commas or spaces."""
+    return listed(map(repr, names))

@@ -11,9 +11,8 @@ def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[st
         return options
     # In format 1, Adam and L-BFGS stepped on the weights as they are. The K-PINN had only the flow,
     # and the PINN only tanh units.
-    upgraded: dict[str, Any] = {"KPINN": {"latent": "flow"}, "PINN": {"basis": "tanh"}}.get(
-        name, {}
-    ) | options
+    implied: dict[str, dict[str, Any]] = {"KPINN": {"latent": "flow"}, "PINN": {"basis": "tanh"}}
+    upgraded = implied.get(name, {}) | options
     if isinstance(schedule := options.get("schedule"), dict):
         upgraded["schedule"] = schedule | {
             stage: {"precondition": False, **schedule[stage]}

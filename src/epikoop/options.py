@@ -1,7 +1,7 @@
 """The base of every block of settings: checked on creation, with errors in plain words."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -37,6 +37,13 @@ class Options(BaseModel):
     def plain(self) -> dict[str, Any]:
         """The settings as strings, numbers, lists and dicts, fit for YAML and checkpoints."""
         return self.model_dump(mode="json")
+
+
+def check_names(key: str, given: Iterable[str], known: Collection[str]) -> None:
+    """For a validator: the names under `key` must be the model's."""
+    for name in given:
+        if name not in known:
+            raise ValueError(f"{key} has {name!r}, which the model lacks. {suggest(name, known)}")
 
 
 def _keys_at(block: type[BaseModel], path: list[str]) -> list[str]:

@@ -20,7 +20,7 @@ def test_the_printed_step_is_the_papers():
     e = (e + beta * phi * s * i / (1 - d)) / (1 + sigma * phi)
     i = (i + sigma * phi * e) / (1 + (gamma + mu) * phi)
     r = (r + gamma * phi * i) / (1 + omega * phi)
-    ours = nsfd.step(SEIRSD.equations, state, rates, 0.5, eta=0.3, conservative=False)
+    ours = nsfd.advance(SEIRSD.equations, state, rates, 0.5, eta=0.3, conservative=False)
     assert_allclose(ours, [s, e, i, r, 1 - s - e - i - r], rtol=1e-13)
 
 
@@ -51,6 +51,6 @@ def test_first_order_with_rates_that_vary_and_times_off_the_grid():
 @given(st.integers(0, 2**32), st.floats(1e-3, 100))
 def test_any_step_stays_on_the_simplex(seed, size):
     random = np.random.default_rng(seed)
-    state = nsfd.step(SEIRSD.equations, random.dirichlet(np.full(5, 0.2)), 5 * random.random(5), size)
+    state = nsfd.advance(SEIRSD.equations, random.dirichlet(np.full(5, 0.2)), 5 * random.random(5), size)
     assert state.min() >= 0
     assert state.sum() == pytest.approx(1, abs=1e-12)

@@ -9,7 +9,7 @@ from scipy.stats import gamma as gamma_distribution
 from epikoop.data.simulation import Simulation
 from epikoop.dynamics.model import Model
 from epikoop.dynamics.stages import staged
-from epikoop.dynamics.turnover import among, with_births
+from epikoop.dynamics.turnover import for_population, with_births
 from epikoop.errors import InputError
 from epikoop.runs.config import Config
 
@@ -89,7 +89,7 @@ def test_shares_with_births_are_those_of_a_growing_population():
     keys = {"rates": {"beta": 0.5, "gamma": 0.1}, "initial_state": {"i": 0.01}, "population": 1000}
     shares = Simulation(dynamics="SIR", births=3, **keys).trajectory(days)
     assert_allclose(shares, people / people.sum(axis=1, keepdims=True), rtol=2e-4)
-    model = among(with_births(Model.named("SIR")), 1000)
+    model = for_population(with_births(Model.named("SIR")), 1000)
     assert model.r0(np.array([0.5, 0.1, 3])) == pytest.approx(0.5 / 0.103)
 
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 import epikoop
 from epikoop.inference import fit as fits
-from epikoop.inference.forecast import QUANTILES
 from epikoop.inference.outlook import Outlook
+from epikoop.inference.quantile_table import QUANTILES
 
 
 def test_a_model_that_cannot_follow_both_the_data_and_an_outlook_says_so(example_counts):

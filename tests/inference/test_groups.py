@@ -13,8 +13,8 @@ import epikoop
 from epikoop.cli.main import main
 from epikoop.errors import InputError
 from epikoop.hubs.submit.folder import read_folder
-from epikoop.inference.checks import group_doubts
-from epikoop.inference.estimates import parameters
+from epikoop.inference.checks import group_warnings
+from epikoop.inference.parameters import parameters
 from epikoop.report.findings import findings
 from epikoop.runs.config import Config
 
@@ -252,7 +252,7 @@ def test_bad_settings_are_refused_by_name(inputs, keys, message):
 
 
 def test_a_matrix_far_from_reciprocal_gets_a_warning(inputs):
-    (swapped,) = group_doubts(built(inputs, mixing=CONTACTS.T))
-    (one_pair,) = group_doubts(built(inputs, mixing=CONTACTS.replace(0.6, 3)))
+    (swapped,) = group_warnings(built(inputs, mixing=CONTACTS.T))
+    (one_pair,) = group_warnings(built(inputs, mixing=CONTACTS.replace(0.6, 3)))
     assert "swap rows and columns" in swapped
     assert "'0-17' has 6,000,000 contacts a day with '<b>65+', which has 1,200,000" in one_pair

@@ -8,9 +8,9 @@ from scipy.integrate import solve_ivp
 
 import epikoop
 from epikoop.inference.fit import IntervalOptions, conclude
-from epikoop.inference.forecast import QUANTILES
 from epikoop.inference.outlook import Outlook
 from epikoop.inference.pooling import pooled
+from epikoop.inference.quantile_table import QUANTILES
 from epikoop.inference.scenario import compare
 from epikoop.inference.unchanged import unchanged
 from epikoop.report.findings import findings

@@ -12,7 +12,7 @@ import epikoop
 from epikoop.data.collocation import Collocation
 from epikoop.inference.sensitivities import daily_jacobian
 from epikoop.methods.networks.encoder import Encoder
-from epikoop.observation.prediction import Prediction
+from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.runs.config import Config
 from epikoop.solving.flat import VectorFunction
 from epikoop.solving.jacobians import blocks_of, to_dense, transposed_times
@@ -75,7 +75,7 @@ def test_jacobians_of_counts_and_a_prediction(keys, example_counts):
     data = {"data.path": example_counts, "data.population": 2e6, "data.window": 84}
     method, _ = Config.load("surveillance", data | keys).modules()
     weeks = method.sampler_for(method.observations.forecast_weeks())
-    method.prediction = Prediction(weeks, method.expected(weeks) * 1.2, weeks.units / 1e7)
+    method.forecast_prior = ForecastPrior(weeks, method.expected(weeks) * 1.2, weeks.units / 1e7)
     check_against_plain_differentiation(method, stretches=True)
 
 

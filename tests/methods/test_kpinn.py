@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import epikoop
-from epikoop.data.collocation import States
+from epikoop.data.collocation import CollocationStates
 from epikoop.report.spectrum import findings
 from epikoop.runs.config import Config
 from epikoop.training.trainer import train
@@ -148,7 +148,7 @@ def test_other_rates_are_checked(exact_run):
 def test_draws_depend_on_the_seed_and_the_step_alone(exact_run):
     region = exact_run.method.region()
     first, again, later, other = (
-        States.drawn(region, seed).around for seed in [(0, 0), (0, 0), (0, 1), (1, 0)]
+        CollocationStates.drawn(region, seed).around for seed in [(0, 0), (0, 0), (0, 1), (1, 0)]
     )
     assert torch.equal(first, again)
     assert not torch.equal(first, later)

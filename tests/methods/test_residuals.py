@@ -9,7 +9,7 @@ import epikoop
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.observation.likelihood import Likelihood, NoiseOptions
-from epikoop.rates.curve import Rate, RateFunction
+from epikoop.rates.curve import Rate, RateCurve
 from epikoop.runs.config import Config
 from epikoop.training.objective import LossSettings
 
@@ -67,7 +67,7 @@ def test_drawn_observations_have_the_residuals_they_were_drawn_with(is_count):
 @settings(derandomize=True, max_examples=20, deadline=None)
 @given(every=st.floats(1, 30), days=st.integers(5, 200))
 def test_a_drifting_rate_can_be_constant_over_the_whole_window(every, days):
-    curve = RateFunction("beta", Rate(guess=0.3, drift={"every": every}), observed([1] * days, True))
+    curve = RateCurve("beta", Rate(guess=0.3, drift={"every": every}), observed([1] * days, True))
     assert curve(torch.linspace(0, days, 50, dtype=torch.float64)).detach().numpy() == pytest.approx(0.3)
 
 

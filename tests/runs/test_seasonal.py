@@ -19,7 +19,7 @@ from epikoop.runs.learning import Learning, load_learner, past_outlooks
 
 WEEKS = pd.date_range("2015-07-04", "2020-06-27", freq="7D")
 CUT_OFF = date(2019, 12, 14)
-SMALL = {"learner.units": [4], "learner.blur": [1], "learner.epochs": 2, "learner.batch_size": 64}
+SMALL = {"learner.units": [4], "learner.input_noise": [1], "learner.epochs": 2, "learner.batch_size": 64}
 WORDS = [f"--{key}={value}" for key, value in SMALL.items()]
 
 
@@ -205,7 +205,7 @@ def test_two_ranks_learn_what_one_does_even_with_a_space_in_tmpdir(folder, tmp_p
 @pytest.mark.filterwarnings("ignore")
 def test_it_trains_under_a_users_own_trainer(folder):
     data = epikoop.EpidemicData(path=folder / "own.csv", history=[folder / "related.csv"], end=CUT_OFF)
-    learner = Seasonal(units=[4], blur=[1], epochs=2, batch_size=64)
+    learner = Seasonal(units=[4], input_noise=[1], epochs=2, batch_size=64)
     stop = lightning.pytorch.callbacks.EarlyStopping("loss/held_out")
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     lightning.Trainer(accelerator="cpu", callbacks=[stop], **quiet).fit(learner, data)

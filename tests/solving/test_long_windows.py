@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 
 import epikoop
 from epikoop.inference.laplace import laplace, sd
-from epikoop.methods.networks.splines import Clock, Splines
+from epikoop.methods.networks.splines import Splines, TimeWarp
 from epikoop.runs.config import Config
 
 HIDDEN = {"data.simulation.days": 60, "data.horizon": 10, "data.simulation.hidden": ["s", "e"]}
@@ -15,7 +15,7 @@ HIDDEN = {"data.simulation.days": 60, "data.horizon": 10, "data.simulation.hidde
 
 @pytest.mark.parametrize("degree", [3, 9])
 def test_splines_are_scipys(degree):
-    clock, times = Clock(4.0, 0.5, 2.5), torch.linspace(0, 30, 101, dtype=torch.float64)
+    clock, times = TimeWarp(4.0, 0.5, 2.5), torch.linspace(0, 30, 101, dtype=torch.float64)
     position = clock.position(times).numpy()
     edges = np.r_[0, np.sort(np.random.default_rng(0).uniform(0, position[-1], 12)), position[-1]]
     splines = Splines(clock, edges, degree)

@@ -7,7 +7,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from epikoop.inference.estimates import VERDICTS, label
+from epikoop.inference.parameters import label
+from epikoop.inference.verdicts import VERDICTS
 
 if TYPE_CHECKING:
     from epikoop.inference.fit import Fit

@@ -82,7 +82,7 @@ def _train(arguments: Namespace, on_claim: Callable[[Path], None]) -> int:
         learner, folder = learn_in_folder(
             learning, arguments.out, arguments.resume, arguments.overwrite, on_claim
         )
-        print(*summary(learner.memory), *(f"\nWarning: {text}" for text in learning.data.history.warnings))
+        print(*summary(learner.record), *(f"\nWarning: {text}" for text in learning.data.history.warnings))
         print(
             f"Saved in {folder / LEARNER}. To forecast with it, add --learner.checkpoint "
             f"{shlex.quote(str(folder))} to this command with --data.location, "

@@ -1,6 +1,7 @@
 """The batches of a fit: the times and the states at which the equations are enforced."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ _TIMES_A_STEP = 4  # from which those are picked, for each step of `Region.times
 _PATHS = 24  # outbreaks that are kept whole, for each of a few sets of rates
 
 
-class States(NamedTuple):
+class CollocationStates(NamedTuple):
     """Collocation states, drawn from the outbreaks of a `Region`. The last axis is the compartments."""
 
     own: torch.Tensor  # (points, ...) along the fit's own outbreak
@@ -30,7 +31,7 @@ class States(NamedTuple):
     @classmethod
     def drawn(
         cls, region: Region, seed: Sequence[int], outbreaks: int = OUTBREAKS, device: Any = "cpu"
-    ) -> "States":
+    ) -> "CollocationStates":
         random, steps = np.random.default_rng(seed), region.times()
         times = np.interp(np.arange(0, len(steps) - 0.9, 1 / _TIMES_A_STEP), range(len(steps)), steps)
         starts, rates = region.draw_starts(outbreaks, random), region.draw_rates(outbreaks, random)
@@ -47,10 +48,18 @@ class States(NamedTuple):
         around = np.take_along_axis(states, picks[..., None], axis=1).reshape(picks.size, -1)
         paths = states[:whole, ::_TIMES_A_STEP].reshape(len(path_rates), _PATHS, len(steps), -1)
         lowest = states[-1, (steps[1] <= times) & (times <= region.span)].min(axis=0)
-        arrays = states[-1], around, paths, path_rates, region.rates, lowest
-        return cls._make([*(torch.tensor(array, device=device) for array in arrays), float(steps[1])])
+        tensor = partial(torch.tensor, device=device)
+        return cls(
+            own=tensor(states[-1]),
+            around=tensor(around),
+            paths=tensor(paths),
+            path_rates=tensor(path_rates),
+            rates=tensor(region.rates),
+            lowest=tensor(lowest),
+            step=float(steps[1]),
+        )
 
-    def share(self, rank: int, ranks: int) -> "States":
+    def share(self, rank: int, ranks: int) -> "CollocationStates":
         mine = slice(rank, None, ranks)
         return self._replace(own=self.own[mine], around=self.around[mine], paths=self.paths[:, mine])
 
@@ -60,7 +69,7 @@ class Collocation(NamedTuple):
 
     times: torch.Tensor
     days: torch.Tensor
-    states: States | None = None
+    states: CollocationStates | None = None
 
     @classmethod
     def of(
@@ -70,15 +79,11 @@ class Collocation(NamedTuple):
         return cls(times, days)
 
 
-def collocation_batches(
-    observations: Observations, trainer: Trainer | None, seed: int
-) -> Iterable[Collocation]:
-    """One batch an epoch. It holds states if the trainer's module asks for them with `wanted_region`."""
-    return _OneBatch(observations, trainer, seed)
+class CollocationLoader:
+    """An epoch is one batch: all of this rank's collocation points. A DataLoader would only add time.
 
-
-class _OneBatch:
-    """An epoch is this rank's collocation points, all at once. A DataLoader would only add time."""
+    The batch holds states if the trainer's module asks for them with `wanted_region`.
+    """
 
     def __init__(self, observations: Observations, trainer: Trainer | None, seed: int) -> None:
         self._trainer, self._seed = trainer, seed
@@ -89,7 +94,7 @@ class _OneBatch:
         method: Any = self._trainer and self._trainer.lightning_module
         if method and (region := method.wanted_region()):
             # No generator's state is carried along, so a resumed run and every rank draw the same.
-            states = States.drawn(region, (self._seed, method.schedule.step))
+            states = CollocationStates.drawn(region, (self._seed, method.schedule.step))
             yield self._batch._replace(states=states.share(*self._place))
         else:
             yield self._batch

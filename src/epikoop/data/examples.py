@@ -10,7 +10,7 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
-from epikoop.data.features import YEAR, Part, states, usual_trough
+from epikoop.data.features import YEAR, Part, usual_trough, weekly_states
 from epikoop.data.history import History, Panel
 from epikoop.errors import InputError
 
@@ -69,7 +69,7 @@ def examples_of(history: History, ahead: int, without: tuple[Part, ...]) -> Exam
     parts, series = [], 0
     for panel in history.panels:
         for values in _groups(panel, locations):
-            found = states(values, ahead, trough if panel.related else None, without)
+            found = weekly_states(values, ahead, trough if panel.related else None, without)
             whole = np.isfinite(found.features).all(axis=-1) & np.isfinite(found.changes).all(axis=-1)
             weeks_ago = (pd.Timestamp(history.cut_off) - values.index).days.to_numpy() // 7
             ages, related = weeks_ago[whole.nonzero()[0]], np.full(whole.sum(), panel.related)

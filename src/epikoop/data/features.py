@@ -26,7 +26,7 @@ _YEAR_END = (-3, -1.5, 0, 1.5)  # weeks from 1 January, around which contacts an
 
 
 @dataclass(frozen=True)
-class States:
+class WeeklyStates:
     """Arrays by week and location. Features are NaN where too few of the last weeks are known."""
 
     names: list[str]  # of the features, as `group/name`
@@ -43,7 +43,9 @@ class States:
         return (floor + share * (peak - floor)).clip(min=0)
 
 
-def states(values: pd.DataFrame, ahead: int, trough: float | None, without: tuple[Part, ...] = ()) -> States:
+def weekly_states(
+    values: pd.DataFrame, ahead: int, trough: float | None, without: tuple[Part, ...] = ()
+) -> WeeklyStates:
     """Of a panel's `values`. For a related signal, `trough` is `usual_trough` of the series to forecast."""
     peak = _peak(values)
     floor = np.zeros_like(peak)
@@ -63,7 +65,7 @@ def states(values: pd.DataFrame, ahead: int, trough: float | None, without: tupl
     named = {name: feature for name, feature in named.items() if name.split("/")[0] not in without}
     features = np.stack([np.broadcast_to(feature, level.shape) for feature in named.values()], axis=-1)
     features[np.isfinite(z[..., :_LAGS]).sum(axis=-1) < _FEWEST_LAGS] = np.nan
-    return States(list(named), features, level, z[..., _LAGS:] - level[..., None], peak, floor)
+    return WeeklyStates(list(named), features, level, z[..., _LAGS:] - level[..., None], peak, floor)
 
 
 def usual_trough(values: pd.DataFrame) -> float:

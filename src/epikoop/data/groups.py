@@ -11,12 +11,11 @@ from epikoop.data.observations import Background, Observations, totals_of
 from epikoop.data.options import DataOptions
 from epikoop.data.people import against_population, in_people
 from epikoop.data.window import chosen_streams, from_reading
-from epikoop.dynamics.groups import member, split
-from epikoop.errors import InputError, suggest
+from epikoop.dynamics.groups import group_of, member, plain_name
+from epikoop.errors import InputError, quoted, suggest
 from epikoop.reading import headings
 from epikoop.reading.evidence import Notes
 from epikoop.reading.groups import Readings
-from epikoop.reading.sheet import listed
 from epikoop.reading.source import Reading
 
 _SAME_SIZE = 0.02  # by which the population of the whole may differ from that of its parts
@@ -47,16 +46,16 @@ def from_groups(readings: Readings, options: DataOptions) -> tuple[Observations,
         vintages=pd.concat(vintages, ignore_index=True) if vintages else None,
         inputs=readings.inputs,
     )
-    plain = table.stream.map(lambda name: split(name)[0])
+    plain = table.stream.map(plain_name)
     chosen = chosen_streams(table.assign(stream=plain), options, whole.source).index
     names = list(table.stream[chosen].unique())
     inputs = [] if readings.inputs is None else list(readings.inputs.stream.unique())
-    ahead = [name for name in inputs if split(name)[0] in options.known_ahead]
+    ahead = [name for name in inputs if plain_name(name) in options.known_ahead]
     by_name = {"streams": names, "population": None, "inputs": inputs, "known_ahead": ahead}
     observations, background = from_reading(whole, options.model_copy(update=by_name))
     order = {group: at for at, group in enumerate([None, *sizes])}
     streams = sorted(
-        observations.streams, key=lambda s: (s.is_count, split(s.name)[0], order[split(s.name)[1]])
+        observations.streams, key=lambda s: (s.is_count, plain_name(s.name), order[group_of(s.name)])
     )
     held_out = [*background.held_out, *totals_of(background.held_out, list(sizes))]
     return (
@@ -96,10 +95,10 @@ def _with_given_sizes(readings: Readings, options: DataOptions, notes: Notes) ->
                 f"{suggest(name, readings.groups)}"
             )
     if len(groups) < 2:
-        raise InputError(f"data.population: give the sizes of two or more of {listed(readings.groups)}.")
+        raise InputError(f"data.population: give the sizes of two or more of {quoted(readings.groups)}.")
     if not labels:
         return readings._replace(groups=groups)
-    notes.warn(f"data.population has no size for {listed(labels.values())}, so their rows are left out.")
+    notes.warn(f"data.population has no size for {quoted(labels.values())}, so their rows are left out.")
     # The total would hold those who are left out, unless nobody knows where they belong.
     return readings._replace(groups=groups, total=readings.total if labels.keys() <= _UNKNOWN else None)
 
@@ -110,11 +109,11 @@ def _sizes(readings: Readings, options: DataOptions, notes: Notes) -> dict[str, 
     if len(sizes) < 2 or any(label.casefold() not in _UNKNOWN for label in lacking):
         example = ", ".join(f"{label}: 1000" for label in lacking[:2])
         raise InputError(
-            f"data.group_by: the size of {listed(lacking)} is not known. Add a column `population`, or give "
+            f"data.group_by: the size of {quoted(lacking)} is not known. Add a column `population`, or give "
             f"each group's size with --data.population '{{{example}}}'."
         )
     if lacking:
-        notes.warn(f"The rows of {listed(lacking)} belong to no group, and are left out.")
+        notes.warn(f"The rows of {quoted(lacking)} belong to no group, and are left out.")
     total = options.population or (readings.total and readings.total.population)
     if total and len(set(sizes.values())) == 1 and total == max(sizes.values()):
         raise InputError(
@@ -147,7 +146,7 @@ def _in_whole(reading: Reading, group: str | None, size: float, population: floa
 
 def _only_totals(total: Reading, parts: list[Reading], notes: Notes) -> Reading:
     """Without the streams that every group has: their total would count each case twice."""
-    in_all = set.intersection(*({split(name)[0] for name in part.table.stream.unique()} for part in parts))
+    in_all = set.intersection(*({plain_name(name) for name in part.table.stream.unique()} for part in parts))
     for name in total.table.stream.unique():
         use = "left out for the sum of the groups" if name in in_all else "fitted as the sum of all groups"
         notes.remark(f"The data's own total of {name} is {use}.")
@@ -164,7 +163,7 @@ def _gather_notes(groups: dict[str, Reading], notes: Notes) -> None:
                 concerned[text].append(label)
         for text, labels in concerned.items():
             if not text.startswith("The population is") and not text.endswith("nothing is reported."):
-                tell(text if len(labels) == len(groups) else f"{listed(labels)}: {text}")
+                tell(text if len(labels) == len(groups) else f"{quoted(labels)}: {text}")
 
 
 def _said_once(remarks: list[str], groups: Collection[str]) -> list[str]:

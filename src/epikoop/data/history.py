@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epikoop.data.late_weeks import completed
+from epikoop.data.observations import UNNAMED
 from epikoop.data.options import DataOptions
 from epikoop.data.people import in_people
 from epikoop.data.weekly import weekly_values
@@ -59,7 +60,7 @@ class Records:
 
     def include(self, places: Iterable[str]) -> None:
         """Have a column for each of these, even if it is a code for one of the `locations`, or a part."""
-        self._own.also = sorted({*self._own.also, *places} - {*self.locations, "unnamed"})
+        self._own.also = sorted({*self._own.also, *places} - {*self.locations, UNNAMED})
 
     @property
     def locations(self) -> list[str]:
@@ -114,7 +115,7 @@ class Records:
         file = _File(self._given, self._options, self._delay)
         file.also = self._own.also
         tables = [
-            reading.vintages.assign(place=reading.location or "unnamed")
+            reading.vintages.assign(place=reading.location or UNNAMED)
             for reading in file.readings(None)
             if reading.vintages is not None
         ]
@@ -196,7 +197,7 @@ def _panels(
         wanted &= (ends >= np.datetime64(first_day or date.min)) & (ends <= np.datetime64(last_day))
         for stream in set(names[wanted]):
             if (stream in streams) if streams else (stream != "recovered"):
-                found.setdefault(stream, {})[reading.location or "unnamed"] = rows[wanted & (names == stream)]
+                found.setdefault(stream, {})[reading.location or UNNAMED] = rows[wanted & (names == stream)]
     panels = []
     for stream, places in sorted(found.items()):
         # Weeks end where the reports do, so that weekly counts are not spread over two.

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from lightning import LightningDataModule
 
-from epikoop.data.collocation import collocation_batches
+from epikoop.data.collocation import CollocationLoader
 from epikoop.data.download import jhu_folder
 from epikoop.data.examples import Examples, Minibatches, examples_of
 from epikoop.data.features import Part
@@ -111,7 +111,7 @@ class EpidemicData(LightningDataModule):
         if (learner := self._learner) and self.trainer:
             examples = self.examples(learner.weeks, learner.options.without)
             return Minibatches(examples, learner.options.batch_size, self.trainer, self._seed)
-        return collocation_batches(self.observations, self.trainer, self._seed)
+        return CollocationLoader(self.observations, self.trainer, self._seed)
 
     def val_dataloader(self) -> Iterable[Any]:
         if learner := self._learner:

@@ -8,17 +8,19 @@ import math
 from datetime import date
 
 import numpy as np
+import pandas as pd
 
-from epikoop.dynamics.groups import member, split
+from epikoop.dynamics.groups import member, plain_name
 from epikoop.options import Options
 
+UNNAMED = "unnamed"  # the location of data that name none
 # In collocation steps. A compartment that starts small has a logarithm that bends sharply at first.
 _EARLY_POINTS = np.array([0.05, 0.125, 0.25, 0.5, 0.75, 1.5, 2.5, 3.5])
 
 
 def is_imports(stream: str) -> bool:
     """Whether a stream counts imported cases, which are an input to the model and no observation of it."""
-    return split(stream)[0].casefold() == "imported"
+    return plain_name(stream).casefold() == "imported"
 
 
 class Stream(Options):
@@ -88,19 +90,22 @@ class Observations(Options):
     def forecast_weeks(self) -> list[Stream]:
         """The weeks after the cut-off, as streams of counts whose values are yet unknown."""
         start = [self.last_day + 1 + 7 * week for week in range(int(self.horizon // 7))]
-        weeks = {
-            "start": start,
-            "end": [day + 7 for day in start],
-            "values": [0.0] * len(start),
-            "uncertainty": [],
-        }
-        return [stream.model_copy(update=weeks) for stream in (*self.counts, *self.totals)]
+        if not start:
+            return []
+        weeks = {"start": start, "end": [day + 7 for day in start], "values": [0.0] * len(start)}
+        return [Stream(name=stream.name, is_count=True, **weeks) for stream in (*self.counts, *self.totals)]
+
+
+def stream_rows(streams: list[Stream]) -> pd.DataFrame:
+    """A row for each value, in the order of the streams."""
+    rows = [(s.name, *row) for s in streams for row in zip(s.start, s.end, s.values, strict=True)]
+    return pd.DataFrame(rows, columns=["stream", "start", "end", "observed"])
 
 
 def totals_of(streams: list[Stream], groups: list[str]) -> list[Stream]:
     """For the counts that every group has, their sum over the intervals that all have in common."""
     counts, totals = {stream.name: stream for stream in streams if stream.is_count}, []
-    for name in dict.fromkeys(split(name)[0] for name in counts if groups):
+    for name in dict.fromkeys(plain_name(name) for name in counts if groups):
         parts = [counts[member(name, group)] for group in groups if member(name, group) in counts]
         values = [dict(zip(zip(s.start, s.end, strict=True), s.values, strict=True)) for s in parts]
         common = sorted(set.intersection(*map(set, values))) if len(parts) == len(groups) else []

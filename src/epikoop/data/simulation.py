@@ -6,15 +6,14 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from epikoop.dynamics import fractional, nsfd, reference
-from epikoop.dynamics.model import Model
+from epikoop.dynamics.model import FASTEST_RATE, Model
 from epikoop.dynamics.stages import staged
-from epikoop.dynamics.turnover import among, with_births
-from epikoop.errors import InputError, suggest
-from epikoop.options import Options
+from epikoop.dynamics.turnover import for_population, with_births
+from epikoop.errors import InputError
+from epikoop.options import Options, check_names
 
 _MOST_DAYS = 36_500
 _MOST_POINTS = 1_000_000
-_FASTEST = 1000  # a head and day
 _NSFD_STEP, _L1_STEP = 0.1, 0.02
 
 
@@ -41,16 +40,14 @@ class Simulation(Options):
     @model_validator(mode="after")
     def _check(self) -> Self:
         compartments, rate_names = self.dynamics.compartments, self.dynamics.rate_names
-        known = {"rates": rate_names, "initial_state": compartments, "hidden": compartments}
-        for key, names in known.items():
-            for name in getattr(self, key):
-                if name not in names:
-                    raise ValueError(f"{key} has {name!r}, which the model lacks. {suggest(name, names)}")
+        check_names("rates", self.rates, rate_names)
+        check_names("initial_state", self.initial_state, compartments)
+        check_names("hidden", self.hidden, compartments)
         if missing := [name for name in rate_names if name not in self.rates]:
             raise ValueError(f"rates lacks {', '.join(missing)}. Give every rate of the model.")
         for name in set(rate_names) - set(self.dynamics.sizes):
-            if self.rates[name] > _FASTEST:
-                raise ValueError(f"rates.{name} must be at most {_FASTEST} a day. Lower it.")
+            if self.rates[name] > FASTEST_RATE:
+                raise ValueError(f"rates.{name} must be at most {FASTEST_RATE} a day. Lower it.")
         if (self.births or self.dynamics.sizes) and not self.population:
             raise ValueError("births and flows of known size count people. Add the key population.")
         if abs((total := self.initial.sum()) - 1) > 1e-9:
@@ -81,7 +78,7 @@ class Simulation(Options):
             raise InputError(f"a simulation covers days 0 to {2 * _MOST_DAYS}. Ask for days in that range.")
         self._check_grid(days[-1])
         model = with_births(self.dynamics) if self.births else self.dynamics
-        model = staged(among(model, self.population or 1))
+        model = staged(for_population(model, self.population or 1))
         levels = np.array(list(model.levels.values()))
         rates = np.array([self.rates.get(name, self.births) for name in model.rate_names])
         problem = model, self.initial / levels.sum(axis=1) @ levels, rates, days

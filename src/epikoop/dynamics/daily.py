@@ -6,7 +6,7 @@ import numpy as np
 
 from epikoop.dynamics import fractional, l1, reference
 from epikoop.dynamics.model import Model
-from epikoop.dynamics.stepping import joined
+from epikoop.dynamics.stepping import rate_spline
 
 
 def solve_daily(
@@ -18,7 +18,7 @@ def solve_daily(
 ) -> np.ndarray:
     """The states on those days. `rates` are joined smoothly; a row of `factors` scales them for its day."""
     days = np.arange(len(rates), dtype=float)
-    smooth = joined(days, rates)
+    smooth = rate_spline(days, rates)
     scales = np.ones_like(rates) if factors is None else factors
 
     def at(time: float) -> np.ndarray:
@@ -28,7 +28,8 @@ def solve_daily(
     problem = model, initial / initial.sum(), rates[0] if steady else at, days
     if alpha == 1:
         return reference.solve(*problem, rtol=1e-7)
-    steps_a_day = np.ceil(5 * np.clip((rates * scales).sum(axis=1).max(), 1, 20))
+    fastest = (rates * scales).sum(axis=1).max()
+    steps_a_day = np.ceil(5 * np.clip(fastest, 1, 20))  # five to the shortest time scale
     return fractional.solve(*problem, alpha, 1 / steps_a_day, averaged=True)
 
 

@@ -62,9 +62,9 @@ class Equations(NamedTuple):
     def hazards(self, state: Any, rates: Any) -> Any:
         """Each flow per person in its source."""
         contact = (state / (state @ self.peers)) @ self.infectors_of
-        return self.per_head(state, rates) * (contact + self.spontaneous)
+        return self.per_capita(state, rates) * (contact + self.spontaneous)
 
-    def per_head(self, state: Any, rates: Any) -> Any:
+    def per_capita(self, state: Any, rates: Any) -> Any:
         """The rate of each flow, with a known size `q` shared out over its pool `p`.
 
         That is `q / √(p² + q²)`: within 0.5% of `q / p` while the pool lasts for ten more days, and never
@@ -75,7 +75,7 @@ class Equations(NamedTuple):
             return sizes
         is_known = self.pool_of.any(0)
         squares = (state @ self.pool_of) ** 2 + sizes**2 + 1e-60
-        return sizes / (squares * is_known + ~is_known) ** 0.5
+        return sizes / (squares * is_known + ~is_known) ** 0.5  # a `where` that numpy and torch share
 
     def flows(self, state: Any, rates: Any) -> Any:
         return self.hazards(state, rates) * (state @ self.source_of)

@@ -14,7 +14,7 @@ from epikoop.errors import InputError
 _LONGEST_BLOCK = 128
 _TOLERANCE = 1e-12
 # Picard iteration is tried on blocks that last at most this many of the model's shortest time scale.
-_REACH = 10
+_PICARD_SPAN = 10
 
 
 def solve(
@@ -78,7 +78,7 @@ class _Scheme:
         """Picard iteration on all the steps together. False if the block is too long for that."""
         length, points = stop - start, slice(start, stop + 1)
         integral = self.integral[:length, :length]
-        if self.speed[points].max() * integral[-1].sum() > _REACH:
+        if self.speed[points].max() * integral[-1].sum() > _PICARD_SPAN:
             return False
         states, rates = self.states[points], self.rates[points]
         states[1:] = states[0]
@@ -90,7 +90,7 @@ class _Scheme:
             for _ in range(4):  # the check costs as much as an iteration
                 guess = states[1:].copy()
                 states[1:] = known + quadrature @ self.equations.rhs(states, rates)
-            if _settled(guess, states[1:], states[0]):
+            if _converged(guess, states[1:], states[0]):
                 return bool(states.min() >= 0)
         return False
 
@@ -103,11 +103,12 @@ class _Scheme:
         for _ in range(2000):
             moves = self.implicit * transfer(self.equations, state, self.rates[start + 1])
             guess, state = state, np.linalg.solve(diagonal - moves, known)
-            if _settled(guess, state, before) and state.min() > -_TOLERANCE:
+            if _converged(guess, state, before) and state.min() > -_TOLERANCE:
                 self.states[start + 1] = state.clip(min=0)
                 return
         raise InputError("step: too long for these rates in the fractional model. Choose a shorter step.")
 
 
-def _settled(guess: np.ndarray, better: np.ndarray, before: np.ndarray) -> bool:
-    return bool((np.abs(better - guess) / (np.abs(better) + before + 1e-280) <= _TOLERANCE).all())
+def _converged(guess: np.ndarray, better: np.ndarray, before: np.ndarray) -> bool:
+    relative_change = np.abs(better - guess) / (np.abs(better) + before + 1e-280)
+    return bool((relative_change <= _TOLERANCE).all())

@@ -19,10 +19,19 @@ def split(name: str) -> tuple[str, str | None]:
     return (plain, group[:-1]) if bracket and group.endswith("]") else (name, None)
 
 
+def plain_name(name: str) -> str:
+    return split(name)[0]
+
+
+def group_of(name: str) -> str | None:
+    return split(name)[1]
+
+
 def in_group(values: dict[str, float], group: str | None) -> dict[str, float]:
     """By plain name: the group's own values, and else those for all groups."""
-    entries = [(*split(name), value) for name, value in values.items()]
-    return {name: value for wanted in (None, group) for name, owner, value in entries if owner == wanted}
+    shared = {name: value for name, value in values.items() if group_of(name) is None}
+    own = {plain_name(name): value for name, value in values.items() if group_of(name) == group}
+    return shared | own
 
 
 class Grouped(Model):
@@ -36,11 +45,11 @@ class Grouped(Model):
     groups: tuple[str, ...]
     shares: tuple[float, ...]
     mixing: tuple[tuple[float, ...], ...]
-    apart: tuple[str, ...]  # the flows of known size that each group has for itself; the others are totals
+    own_sizes: tuple[str, ...]  # the flows of known size that are each group's own; the others are totals
 
     @classmethod
     def of(
-        cls, base: Model, sizes: dict[str, float], mixing: np.ndarray, apart: tuple[str, ...] = ()
+        cls, base: Model, sizes: dict[str, float], mixing: np.ndarray, own_sizes: tuple[str, ...] = ()
     ) -> "Grouped":
         """`mixing` has the groups in the order of `sizes`."""
         return cls.model_construct(
@@ -52,7 +61,7 @@ class Grouped(Model):
             groups=tuple(sizes),
             shares=tuple(size / sum(sizes.values()) for size in sizes.values()),
             mixing=tuple(map(tuple, mixing.tolist())),
-            apart=apart,
+            own_sizes=own_sizes,
         )
 
     def with_mixing(self, mixing: np.ndarray) -> Self:
@@ -96,7 +105,7 @@ class Grouped(Model):
     def equations(self) -> Equations:
         one, count = self.base.equations, len(self.groups)
         copies = Equations(*(np.kron(np.eye(count), matrix) for matrix in one))
-        is_total = [flow.rate not in self.apart for flow in self.base.flows]
+        is_total = [flow.rate not in self.own_sizes for flow in self.base.flows]
         return copies._replace(
             infectors_of=np.kron(np.transpose(self.mixing), one.infectors_of),
             spontaneous=np.tile(one.spontaneous, count),

@@ -13,6 +13,7 @@ from epikoop.options import Options
 
 # Columns of trajectory.csv and parameters of the fit that a compartment or rate must not shadow.
 RESERVED_NAMES = {"t", "date", "r_eff", "R0", "alpha", "reporting", "population_share", "cases", "deaths"}
+FASTEST_RATE = 1000  # per person and day
 
 
 class Model(Options):
@@ -52,6 +53,13 @@ class Model(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self._check_names()
+        for flow in self.flows:
+            self._check_flow(flow)
+        self._check_course()
+        return self
+
+    def _check_names(self) -> None:
         names = [*self.compartments, *self.rate_names]
         for name in names:
             if name in RESERVED_NAMES or names.count(name) > 1:
@@ -64,11 +72,14 @@ class Model(Options):
         for name in self.compartments:
             if name not in linked:
                 raise ValueError(f"no flow touches {name!r}. Add one, or remove the compartment.")
-        for flow in self.flows:
-            self._check_flow(flow)
+
+    def _check_course(self) -> None:
+        """Infection must start in the first compartment, and end."""
         passing = {flow.source for flow in self.flows if flow.is_progression} - {self.compartments[0]}
-        for name in self.stages.keys() - passing:
-            raise ValueError(f"stages: {name!r} is no period that ends at a rate of its own. Leave it out.")
+        if endless := [name for name in self.stages if name not in passing]:
+            raise ValueError(
+                f"stages: {endless[0]!r} is no period that ends at a rate of its own. Leave it out."
+            )
         if self.compartments[0] in (*self.dead, *self.infectious):
             raise ValueError(f"{self.compartments[0]!r} is not susceptible. List the susceptible first.")
         if not self.infectious:
@@ -77,7 +88,6 @@ class Model(Options):
         for name in reversed(self.infected):
             if name not in recovering:
                 raise ValueError(f"nobody in {name!r} recovers or dies, so R0 is infinite. Add such a flow.")
-        return self
 
     def _check_flow(self, flow: Flow) -> None:
         if flow.source == flow.target or flow.source in self.dead:
@@ -182,18 +192,18 @@ class Model(Options):
         )
 
     def jacobian(self, state: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """`d rhs[..., a] / d state[..., b]`, by the product rule on `per head × contact × source`."""
+        """`d rhs[..., a] / d state[..., b]`, by the product rule on `rate × contact × source`."""
         eq = self.equations
-        per_head, sources = eq.per_head(state, rates)[..., None], (state @ eq.source_of)[..., None]
+        per_capita, sources = eq.per_capita(state, rates)[..., None], (state @ eq.source_of)[..., None]
         peers = (state @ eq.peers * np.ones_like(state))[..., None, :]
         by_infector = eq.infectors_of.T / peers
         infectors = by_infector * state[..., None, :]
         contact = infectors.sum(axis=-1, keepdims=True) + eq.spontaneous[:, None]
         by_contact = by_infector - (infectors / peers) @ (eq.peers * np.ones(state.shape[-1])).T
-        by_state = per_head * (contact * eq.source_of.T + sources * by_contact)
+        by_state = per_capita * (contact * eq.source_of.T + sources * by_contact)
         if len(eq.pool_of):
             pools, sizes = (state @ eq.pool_of)[..., None], (rates @ eq.rate_of)[..., None]
-            by_state -= per_head * sources * pools / (pools**2 + sizes**2 + 1e-60) * eq.pool_of.T
+            by_state -= per_capita * sources * pools / (pools**2 + sizes**2 + 1e-60) * eq.pool_of.T
         return eq.change.T @ by_state
 
     def r_eff(self, state: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -204,10 +214,13 @@ class Model(Options):
         return radius * np.where(finite[..., 0, 0], 1, np.nan)
 
     def next_generation(self, state: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The new infections `F`, and the days `V⁻¹` that each spends in each infected compartment."""
+        """The new infections `F`, and the days `V⁻¹` that each spends in each infected compartment.
+
+        These are the two factors of the next-generation matrix (van den Driessche and Watmough, 2002).
+        """
         eq = self.equations
         infected = [self.compartments.index(name) for name in self.infected]
-        flow_rates = eq.per_head(state, rates)
+        flow_rates = eq.per_capita(state, rates)
         exposure = flow_rates * (state @ eq.source_of)
         peers = (state @ eq.peers * np.ones_like(state))[..., None, infected]
         change = eq.change[:, infected].T

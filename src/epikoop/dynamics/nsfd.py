@@ -22,11 +22,11 @@ def solve(
     equations, grid = model.equations, grid_over(times, step)
     states = [np.asarray(initial, dtype=float)]
     for now in rates_at(rates, grid[:-1]):
-        states.append(_step(equations, states[-1], now, step, eta, conservative))
+        states.append(advance(equations, states[-1], now, step, eta, conservative))
     return interpolate(times, grid, np.array(states))
 
 
-def step(
+def advance(
     equations: Equations,
     state: np.ndarray,
     rates: np.ndarray,
@@ -47,8 +47,6 @@ def step(
         return np.linalg.solve(identity - moves, state)
     back = np.triu(moves, 1)
     following = np.linalg.solve(identity - moves + back, state + back @ state)
-    following[-1 - equations.living[::-1].argmin()] += (back @ (following - state)).sum()
+    last_dead = -1 - equations.living[::-1].argmin()
+    following[last_dead] += (back @ (following - state)).sum()
     return following
-
-
-_step = step  # `solve` has an argument of the same name

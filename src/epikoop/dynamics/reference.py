@@ -24,12 +24,12 @@ def solve(
     """The states at increasing `times`, from `initial` at `times[0]`, by LSODA. All NaN if it fails."""
     elapsed = np.asarray(times, dtype=float) - times[0]
     varying = callable(rates)
-    budget = _CALLS + varying * int(_CALLS_A_DAY * elapsed[-1])
+    budget = _CALLS + (int(_CALLS_A_DAY * elapsed[-1]) if varying else 0)
     # Neither step over a day's change in the rates, nor ask for them after the last time.
     limits = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
     with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
         for floor in _FLOORS if varying else _FLOORS[:1]:
-            slope = _watched(_right_hand_side(model, rates, times[0]), budget)
+            slope = _with_budget(_right_hand_side(model, rates, times[0]), budget)
             try:
                 states = odeint(
                     slope, initial, elapsed, rtol=rtol, atol=rtol * floor, mxstep=budget, **limits
@@ -66,7 +66,8 @@ class _Stalled(Exception):
     """The solver no longer moves forward in time."""
 
 
-def _watched(slope: _Slope, budget: int) -> _Slope:
+def _with_budget(slope: _Slope, budget: int) -> _Slope:
+    """`slope`, which ends the solver if it stalls or passes so many calls."""
     calls, reached = 0, -1.0
 
     def watched(state: np.ndarray, time: float) -> np.ndarray:

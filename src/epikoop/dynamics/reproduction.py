@@ -36,8 +36,9 @@ def reproduction(model: Model, states: np.ndarray, rates: np.ndarray) -> Reprodu
     finite = np.where(np.isfinite(generation).all(axis=(1, 2)), 1, np.nan)
     generation = np.nan_to_num(generation * finite[:, None, None])
     radius, right = _leading(generation)
-    left = _leading(generation.swapaxes(1, 2))[1]
-    left, right = (left / ((left * right).sum(axis=1, keepdims=True) + 1e-300))[None], right[None]
+    _, left = _leading(generation.swapaxes(1, 2))
+    left = left / ((left * right).sum(axis=1, keepdims=True) + 1e-300)
+    left, right = left[None], right[None]
     if isinstance(model, Grouped):
         entries = _entries(model, new_infections)[:, None].repeat(len(states), axis=1)
         left, right = np.concatenate([left, np.ones_like(entries)]), np.concatenate([right, entries])
@@ -71,9 +72,12 @@ def _slopes(
     eq = Equations(*map(torch.tensor, model.equations))
     infected = np.eye(len(model.compartments))[np.isin(model.compartments, model.infected)]
     u, z, w = (torch.tensor(vector @ infected) for vector in vectors)
-    state, rate = (torch.tensor(x).expand(len(u), -1, -1).clone().requires_grad_() for x in (states, rates))
+    # A copy for each R, so that one backward pass gives all their gradients.
+    state = torch.tensor(states).repeat(len(u), 1, 1).requires_grad_()
+    rate = torch.tensor(rates).repeat(len(u), 1, 1).requires_grad_()
     infections = ((w / (state @ eq.peers)) @ eq.infectors_of) * (state @ eq.source_of)
     moves = eq.spontaneous * (w @ eq.source_of)
-    worth = infections * (u @ eq.change.clamp(min=0).T) + moves * (z @ eq.change.T)
-    by_state, by_rate = torch.autograd.grad((eq.per_head(state, rate) * worth).sum(), (state, rate))
+    reproductive_value = infections * (u @ eq.change.clamp(min=0).T) + moves * (z @ eq.change.T)
+    form = (eq.per_capita(state, rate) * reproductive_value).sum()
+    by_state, by_rate = torch.autograd.grad(form, (state, rate))
     return by_state.numpy(), by_rate.numpy()

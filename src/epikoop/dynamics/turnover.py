@@ -21,7 +21,7 @@ def with_births(model: Model) -> Model:
     return model.model_copy(update={"flows": (*model.flows, *flows)})
 
 
-def among(model: Model, people: float) -> Model:
+def for_population(model: Model, people: float) -> Model:
     """The model whose flows of known size are taken from so many `people`. Until then, they are shares."""
     flows = [
         flow.model_copy(update={"factor": flow.factor / people}) if flow.drawn_from else flow

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epikoop.errors import listed
 from epikoop.files import write_text
 from epikoop.hubs import chart
 from epikoop.hubs.backtest.scoring import Scored, Scorer
 from epikoop.hubs.figures import leading_models
-from epikoop.hubs.rivals import listed
 from epikoop.hubs.scores import summarise
 from epikoop.report.templates import render
 
@@ -120,7 +120,7 @@ def write_latest(
     finding = (
         f"Infections clearly grow in {len(growing)} of {len(fits)} location(s), and fall in {shrinking}.",
         "That is where the 95% interval of effective R lies above or below 1; elsewhere the data cannot tell."
-        + (f" Growing: {listed(growing, 12)}." if growing else ""),
+        + (f" Growing: {listed(growing)}." if growing else ""),
     )
     _write(
         folder,
@@ -184,7 +184,7 @@ def _fit_warnings(outcomes: pd.DataFrame, fate: str) -> list[str]:
     troubled = _troubled(outcomes)
     failed = troubled["status"] == "failed"
     return [
-        f"{len(rows):,} of {len(outcomes):,} fits {what}, in {listed(rows['location'].unique().tolist())}. "
+        f"{len(rows):,} of {len(outcomes):,} fits {what}, in {listed(rows['location'].unique())}. "
         f"For {rows['location'].iloc[0]} on {rows['reference_date'].iloc[0]}: {rows['warnings'].iloc[0]}"
         for what, rows in ((f"failed and {fate}", troubled[failed]), ("gave a warning", troubled[~failed]))
         if len(rows)

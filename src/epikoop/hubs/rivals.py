@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from epikoop.errors import InputError
+from epikoop.errors import InputError, listed
 from epikoop.hubs import calendar, formats
 from epikoop.hubs.scores import last_seen
 
@@ -51,12 +51,6 @@ def read_rivals(
     for model in sorted(parts):
         _add(rivals, model, pd.concat(parts.pop(model), ignore_index=True), first_horizon)
     return rivals
-
-
-def listed(names: Sequence[object], most: int = 6) -> str:
-    """The first few names, and how many more there are."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more
 
 
 def _in_folder(folder: Path, first: date | None, last: date | None) -> Iterator[pd.DataFrame]:

@@ -13,11 +13,6 @@ _NO_COUNT = r"prop|proportion|perc|percent|percentage|pct|rate|cum|cumulative|pe
 _DEATHS = r"deaths?|mortality"
 
 
-def stream_of(target: str) -> str:
-    """The stream behind a target of our own forecast.csv."""
-    return {"inc case": "cases", "inc death": "deaths"}.get(target, target.removeprefix("inc "))
-
-
 def diseases_in(*names: str) -> set[str]:
     """The diseases that any of the names mentions."""
     return {disease for disease, words in _DISEASES.items() if any(_says(words, name) for name in names)}

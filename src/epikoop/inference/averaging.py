@@ -4,61 +4,67 @@ import numpy as np
 import pandas as pd
 import torch
 
-from epikoop.data.observations import Stream
+from epikoop.data.observations import Stream, stream_rows
 from epikoop.dynamics.groups import shares_of
-from epikoop.inference import estimates
-from epikoop.inference import forecast as forecasts
+from epikoop.dynamics.model import Model
+from epikoop.inference.forecast import forecast as forecast_of
+from epikoop.inference.parameters import parameters as parameters_of
 from epikoop.inference.pooling import pooled
+from epikoop.inference.quantile_table import QUANTILES, target_of
 from epikoop.inference.regimes import Regimes
+from epikoop.inference.trajectory import state_columns
+from epikoop.inference.trajectory import trajectory as trajectory_of
+from epikoop.observation.likelihood import COUNT_OFFSET, MEAN_OFFSET
 
 _BAND = np.array([0.025, 0.5, 0.975])
 
 
 def parameters(regimes: Regimes) -> pd.DataFrame:
-    """See `estimates.parameters`. The verdicts are those of the likeliest regime."""
-    tables = [estimates.parameters(regime.method, regime.posterior) for regime in regimes.parts]
+    """The verdicts are those of the likeliest regime."""
+    tables = [parameters_of(regime.method, regime.posterior) for regime in regimes.parts]
     table = tables[np.argmax([regime.weight for regime in regimes.parts])].copy()
     if len(tables) > 1:
-        cells = table.index[table.verdict != "fixed"], ["lower", "estimate", "upper"]
-        weights = regimes.weights(np.zeros(len(cells[0])))
-        table.loc[cells] = pooled(np.array([part.loc[cells] for part in tables]), _BAND, weights)
+        rows, columns = table.index[table.verdict != "fixed"], ["lower", "estimate", "upper"]
+        quantiles = np.array([part.loc[rows, columns] for part in tables])
+        table.loc[rows, columns] = pooled(quantiles, _BAND, regimes.weights(np.zeros(len(rows))))
     return table
 
 
 def trajectory(regimes: Regimes) -> pd.DataFrame:
-    """See `estimates.trajectory`."""
-    table, *others = tables = [estimates.trajectory(part.method, part.posterior) for part in regimes.parts]
-    if not others:
+    tables = [trajectory_of(regime.method, regime.posterior) for regime in regimes.parts]
+    table, method = tables[0], regimes.likeliest.method
+    if len(tables) == 1:
         return table
-    method = regimes.likeliest.method
     weights = regimes.weights(table.t.to_numpy() - method.observations.last_day)
     columns: dict[str, np.ndarray] = {}
     for name in (name for name in table if f"{name}_upper" in table):
         band = [f"{name}_lower", name, f"{name}_upper"]
         quantiles = pooled(np.array([part[band] for part in tables]), _BAND, weights)
         columns |= dict(zip(band, quantiles.T, strict=True))
-    # Medians need not add up, so each group's states are scaled to.
-    model, shares = method.model, np.array(shares_of(method.model))
-    states = np.stack([columns[name] for name in model.compartments], axis=1).reshape(
-        len(table), len(shares), -1
-    )
-    states = (states / states.sum(axis=2, keepdims=True) * shares[:, None]).reshape(len(table), -1)
-    for name, mask in estimates.state_columns(model).items():
-        columns[name] = states @ mask
-        columns[f"{name}_lower"] = np.minimum(columns[f"{name}_lower"], columns[name])
-        columns[f"{name}_upper"] = np.maximum(columns[f"{name}_upper"], columns[name])
+    _make_add_up(columns, method.model)
     return pd.DataFrame(dict(table) | columns)
 
 
+def _make_add_up(columns: dict[str, np.ndarray], model: Model) -> None:
+    """Medians need not add up, so each group's states are scaled to. The bands still hold them."""
+    shares = np.array(shares_of(model))
+    states = np.stack([columns[name] for name in model.compartments], axis=1)
+    by_group = states.reshape(len(states), len(shares), -1)
+    states = (by_group / by_group.sum(axis=2, keepdims=True) * shares[:, None]).reshape(states.shape)
+    for name, mask in state_columns(model).items():
+        columns[name] = states @ mask
+        columns[f"{name}_lower"] = np.minimum(columns[f"{name}_lower"], columns[name])
+        columns[f"{name}_upper"] = np.maximum(columns[f"{name}_upper"], columns[name])
+
+
 def forecast(regimes: Regimes) -> pd.DataFrame | None:
-    """See `forecast.forecast`."""
-    found = (forecasts.forecast(regime.method, regime.posterior) for regime in regimes.parts)
+    found = (forecast_of(regime.method, regime.posterior) for regime in regimes.parts)
     if not (tables := [table for table in found if table is not None]):
         return None
-    levels = forecasts.QUANTILES
-    quantiles = np.array([table["value"] for table in tables]).reshape(len(tables), -1, len(levels))
-    weights = regimes.weights(7 * tables[0].horizon.to_numpy()[:: len(levels)] - 3)
-    return tables[0].assign(value=pooled(quantiles, levels, weights, offset=3 / 8).ravel())
+    quantiles = np.array([table["value"] for table in tables]).reshape(len(tables), -1, len(QUANTILES))
+    midweek = 7 * tables[0].horizon.to_numpy()[:: len(QUANTILES)] - 3
+    values = pooled(quantiles, QUANTILES, regimes.weights(midweek), COUNT_OFFSET)
+    return tables[0].assign(value=values.ravel())
 
 
 @torch.no_grad()
@@ -66,9 +72,7 @@ def fitted(regimes: Regimes, held_out: list[Stream], forecast: pd.DataFrame | No
     """Each observation beside what the model expects of it."""
     method = regimes.likeliest.method
     unfitted = [*method.observations.totals, *held_out]
-    streams = [*method.observations.streams, *unfitted]
-    rows = [(s.name, *row) for s in streams for row in zip(s.start, s.end, s.values, strict=True)]
-    table = pd.DataFrame(rows, columns=["stream", "start", "end", "observed"])
+    table = stream_rows([*method.observations.streams, *unfitted])
     samplers = [method.sampler, *([method.sampler_for(unfitted)] if unfitted else [])]
     expected = np.array([torch.cat(list(map(part.method.expected, samplers))) for part in regimes.parts])
     days_ahead = table.end - 1 - method.observations.last_day
@@ -77,7 +81,8 @@ def fitted(regimes: Regimes, held_out: list[Stream], forecast: pd.DataFrame | No
     if len(regimes.parts) > 1 and forecast is not None:
         # Regimes part ways over the horizon, where their mean would be that of the highest.
         medians = forecast[forecast.output_type_id == 0.5].set_index(["target", "horizon"])["value"]
-        weeks = pd.MultiIndex.from_arrays([table.stream.map(forecasts.target_of), np.ceil(days_ahead / 7)])
-        predicted = medians.reindex(weeks).to_numpy() * (table.end - table.start) / 7 + 1 / 4
+        weeks = pd.MultiIndex.from_arrays([table.stream.map(target_of), np.ceil(days_ahead / 7)])
+        mean_over_median = COUNT_OFFSET - MEAN_OFFSET
+        predicted = medians.reindex(weeks).to_numpy() * (table.end - table.start) / 7 + mean_over_median
         table["fitted"] = predicted.where(table.held_out & predicted.notna(), table.fitted)
     return table

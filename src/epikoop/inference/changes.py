@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from epikoop.dynamics.flows import Flow
-from epikoop.dynamics.groups import Grouped, member, one_group, split
+from epikoop.dynamics.groups import Grouped, group_of, member, one_group, plain_name, split
 from epikoop.dynamics.model import Model
 from epikoop.errors import InputError, suggest
 from epikoop.inference.effects import effects_of
@@ -45,7 +45,7 @@ class Plan:
         if fit.status == "failed" or not fit.method.infers_rates:
             raise InputError("this run has no fitted rates to change. Use one of a PINN or LeastSquares.")
         self._fit, self.people, days = fit, fit.people, len(fit.trajectory)
-        self._effects = {c.name: c for c in effects_of(fit.method) if fit.method.loadings(c).any()}
+        self._effects = {c.name: c for c in effects_of(fit.method) if fit.method.curves.loadings(c).any()}
         self.model: Model = fit.method.model
         self.moves: dict[str, np.ndarray] = {}  # by rate, the share of the population that moves on each day
         self._factors = np.ones((days, len(self.model.rate_names)))
@@ -75,13 +75,15 @@ class Plan:
         for name, curve in self._effects.items():
             coefficients = np.linalg.lstsq(curve.basis(days).numpy(), np.log(values[name]))[0]
             added = (self._strengths[name] - 1) * (curve.basis(days + 0.5).numpy() @ coefficients)
-            factors *= np.exp(np.outer(added, self._fit.method.loadings(curve)))
+            factors *= np.exp(np.outer(added, self._fit.method.curves.loadings(curve)))
         return self._widened(factors, self.moves)
 
     def periods(self, start: int, changed: bool) -> list[tuple[int, Model]]:
         """The model from each day on which the contacts change."""
-        periods, model = {start: self.model}, self.model
-        for day, factors in sorted(self._contacts, key=lambda change: change[0]) if changed else ():
+        model = self.model
+        periods = {start: model}
+        contacts = self._contacts if changed else []
+        for day, factors in sorted(contacts, key=lambda change: change[0]):
             assert isinstance(model, Grouped)
             periods[day] = model = model.with_mixing(factors * model.mixing)
         return list(periods.items())
@@ -94,8 +96,8 @@ class Plan:
     def _add_change(self, change: Change) -> None:
         name, factor, day = change
         model = self._fit.method.model
-        rates = [name in (rate, split(rate)[0]) for rate in model.rate_names]
-        is_contacts = isinstance(model, Grouped) and split(name)[0] == _CONTACTS
+        rates = [name in (rate, plain_name(rate)) for rate in model.rate_names]
+        is_contacts = isinstance(model, Grouped) and plain_name(name) == _CONTACTS
         if not (any(rates) or is_contacts or name in self._effects):
             known = dict.fromkeys([*one_group(model).rate_names, *self._effects, *model.rate_names])
             raise InputError(f"--change: the model has no rate {name!r}. {suggest(name, known)}")
@@ -112,7 +114,7 @@ class Plan:
     def _pairs(self, name: str) -> np.ndarray:
         """Which entries of the contact matrix `name` means. A contact has two sides, and both change."""
         assert isinstance(self.model, Grouped)
-        groups, chosen = self.model.groups, split(name)[1]
+        groups, chosen = self.model.groups, group_of(name)
         if chosen is None:
             return np.array(True)
         pairs = np.array([[chosen in (a, f"{a},{b}", f"{a}, {b}") for b in groups] for a in groups])
@@ -124,34 +126,40 @@ class Plan:
         return pairs | pairs.T
 
     def _add_move(self, move: Move) -> None:
-        base, key = one_group(self.model), f"--move {move.source} {move.target}"
-        (source, group), (target, target_group) = split(move.source), split(move.target)
+        """As a flow of known size, from each stage of the source."""
+        self._check_move(move)
+        base, rate = one_group(self.model), f"move {len(self.moves)}"
+        names = np.array(base.compartments)
+        pool = tuple(names[base.levels[plain_name(move.source)] > 0].tolist())
+        entry = str(names[base.levels[plain_name(move.target)] > 0][0])
+        flows = [Flow.model_construct(source=name, target=entry, rate=rate, drawn_from=pool) for name in pool]
+        base = base.model_copy(update={"flows": (*base.flows, *flows)})
+
+        days = np.arange(len(self.people))
+        last_day = days[-1] if move.last_day is None else move.last_day
+        shares = ((days >= move.day) & (days <= last_day)) * move.people / self.people
+        if not isinstance(model := self.model, Grouped):
+            self.model, self.moves[rate] = base, shares
+            return
+        group = group_of(move.source)
+        sizes = dict(zip(model.groups, model.shares, strict=True))
+        own_sizes = (*model.own_sizes, rate) if group else model.own_sizes
+        self.model = Grouped.of(base, sizes, np.array(model.mixing), own_sizes)
+        self.moves |= {member(rate, own): shares * (group in (None, own)) for own in model.groups}
+
+    def _check_move(self, move: Move) -> None:
+        key, levels = f"--move {move.source} {move.target}", self.model.levels
         for name in (move.source, move.target):
-            if name not in self.model.levels:
-                raise InputError(
-                    f"--move: there is no compartment {name!r}. {suggest(name, self.model.levels)}"
-                )
-        if source == target or source in base.dead or target_group not in (None, group):
+            if name not in levels:
+                raise InputError(f"--move: there is no compartment {name!r}. {suggest(name, levels)}")
+        (source, group), (target, target_group) = split(move.source), split(move.target)
+        if source == target or source in one_group(self.model).dead or target_group not in (None, group):
             raise InputError(f"{key}: the living can move, to another compartment of their own group.")
         if not 0 <= move.people <= self.people.max():
             raise InputError(f"{key}: give the people a day, from 0 to {self.people.max():,.0f}.")
         self._check_day(key, move.day)
         if move.last_day is not None and move.last_day < move.day:
             raise InputError(f"{key}: its last day must not come before its first.")
-
-        rate, names = f"move {len(self.moves)}", np.array(base.compartments)
-        pool, entry = tuple(names[base.levels[source] > 0].tolist()), str(names[base.levels[target] > 0][0])
-        flows = [Flow.model_construct(source=name, target=entry, rate=rate, drawn_from=pool) for name in pool]
-        base = base.model_copy(update={"flows": (*base.flows, *flows)})
-        days = np.arange(len(self.people))
-        lasting = (days >= move.day) & (days <= (days[-1] if move.last_day is None else move.last_day))
-        shares = lasting * move.people / self.people
-        if not isinstance(model := self.model, Grouped):
-            self.model, self.moves[rate] = base, shares
-            return
-        sizes = dict(zip(model.groups, model.shares, strict=True))
-        self.model = Grouped.of(base, sizes, np.array(model.mixing), (*model.apart, *[rate] * bool(group)))
-        self.moves |= {member(rate, own): shares * (group in (None, own)) for own in model.groups}
 
     def _check_day(self, key: str, day: int) -> None:
         trajectory = self._fit.trajectory

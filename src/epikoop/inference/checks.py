@@ -5,16 +5,16 @@ import pandas as pd
 import torch
 
 from epikoop.dynamics.daily import solve_daily
-from epikoop.dynamics.groups import Grouped, split
+from epikoop.dynamics.groups import Grouped, plain_name
+from epikoop.errors import listed
 from epikoop.inference.estimates import daily_values
 from epikoop.methods.method import Method
-from epikoop.rates.mixing import not_reciprocal
+from epikoop.rates.mixing import reciprocity_warnings
 from epikoop.training.schedule import Schedule
 
 _NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
 _TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
 _TOO_SMOOTH = 0.5  # the correlation of neighbouring residuals
-_MOST_NAMED = 12
 
 
 def training_warnings(schedule: Schedule) -> list[str]:
@@ -42,68 +42,67 @@ def departure(method: Method) -> float:
 
 @torch.no_grad()
 def residual_warnings(method: Method) -> list[str]:
-    found = []
+    return _physics_warnings(method) + _data_warnings(method)
+
+
+def _physics_warnings(method: Method) -> list[str]:
     noise = max(method.likelihood.relative_noise, *method.likelihood.dispersions.values(), _NEGLIGIBLE)
-    if not (gap := departure(method)) <= noise:
-        found.append(
-            f"Solving the model with the fitted rates departs from the fitted trajectory by {gap:.1%}, "
-            f"more than the noise ({noise:.1%}), so the rates do not explain it. Lower model.resolution, "
-            "or raise model.schedule.levenberg_marquardt.physics_weights."
-        )
-    streams = method.observations.streams
-    residuals = method.likelihood(method.expected(method.sampler))
-    unfitted = [
-        stream.name
-        for stream, rows in zip(streams, residuals.split([len(s.values) for s in streams]), strict=True)
-        if _systematic(
-            rows.numpy(),
-            0
-            if stream.name in method.likelihood.dispersions
-            else _NEGLIGIBLE / method.likelihood.relative_noise,
-        )
+    if (gap := departure(method)) <= noise:
+        return []
+    return [
+        f"Solving the model with the fitted rates departs from the fitted trajectory by {gap:.1%}, "
+        f"more than the noise ({noise:.1%}), so the rates do not explain it. Lower model.resolution, "
+        "or raise model.schedule.levenberg_marquardt.physics_weights."
     ]
-    if unfitted:
-        relative = method.observations.levels and method.likelihood.levels == "lognormal"
-        found.append(
-            f"The model does not fit {_some(unfitted)}: the residuals are too large or too orderly to be "
-            "noise, so do not trust the estimates or intervals. Let a rate drift, widen its bounds, "
-            "or change the model."
-            + (" If the noise is additive, set --model.noise.levels gaussian." if relative else "")
-        )
-    return found
 
 
-def undetermined(method: Method, verdicts: pd.Series) -> list[str]:
+def _data_warnings(method: Method) -> list[str]:
+    likelihood, streams = method.likelihood, method.observations.streams
+    residuals = likelihood(method.expected(method.sampler)).split([len(s.values) for s in streams])
+    unfitted = []
+    for stream, rows in zip(streams, residuals, strict=True):
+        negligible = 0 if stream.name in likelihood.dispersions else _NEGLIGIBLE / likelihood.relative_noise
+        if _is_systematic(rows.numpy(), negligible):
+            unfitted.append(stream.name)
+    if not unfitted:
+        return []
+    warning = (
+        f"The model does not fit {listed(unfitted)}: the residuals are too large or too orderly to be "
+        "noise, so do not trust the estimates or intervals. Let a rate drift, widen its bounds, "
+        "or change the model."
+    )
+    if method.observations.levels and likelihood.levels == "lognormal":
+        warning += " If the noise is additive, set --model.noise.levels gaussian."
+    return [warning]
+
+
+def undetermined_warnings(method: Method, verdicts: pd.Series) -> list[str]:
     # A drifting fatality leans on its prior in most fits, and a warning that is always there is not read.
     leaning = {curve.multiplies for curve in method.learned if curve.drift} - set(method.model.transmission)
     names = [
         str(name)
         for name, verdict in verdicts.items()
-        if verdict == "bound" or (verdict == "prior" and split(str(name))[0] not in leaning)
+        if verdict == "bound" or (verdict == "prior" and plain_name(str(name)) not in leaning)
     ]
-    return [f"The data do not determine {_some(names)}: a prior or a bound does."] if names else []
+    return [f"The data do not determine {listed(names)}: a prior or a bound does."] if names else []
 
 
-def group_doubts(method: Method) -> list[str]:
+def group_warnings(method: Method) -> list[str]:
     model = method.model
     if not isinstance(model, Grouped):
         return []
-    found = not_reciprocal(np.array(model.mixing), method.observations.groups)
+    found = reciprocity_warnings(np.array(model.mixing), method.observations.groups)
     reporting = method.curves.reporting_from(daily_values(method)[1]).max(axis=0)
     if above := [group for group, share in zip(model.groups, reporting, strict=True) if share > 1 + 1e-9]:
         found.append(
-            f"More cases are reported in {_some(above)} than there are infections. Lower "
+            f"More cases are reported in {listed(above)} than there are infections. Lower "
             "model.rates.reporting, or make the best reported group model.by_group.reporting.reference."
         )
     return found
 
 
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
-
-
-def _systematic(residuals: np.ndarray, negligible: float) -> bool:
+def _is_systematic(residuals: np.ndarray, negligible: float) -> bool:
+    """The lag-1 autocorrelation of white noise has the sd `1 / √n`, and must pass 3.5 of those too."""
     size = np.sqrt(np.mean(residuals**2))
     if size <= negligible:
         return False

@@ -7,8 +7,9 @@ import torch
 from scipy.stats import chi2
 
 from epikoop.inference.laplace import Z95, Posterior, sd
+from epikoop.inference.verdicts import Estimate, is_within
 from epikoop.methods.method import Method
-from epikoop.rates.effects import YEAR, EffectFunction
+from epikoop.rates.effects import YEAR, EffectCurve
 
 # The factor, either way, to which an effect must be known. Under the usual prior, the data then give 88% of
 # its precision.
@@ -25,30 +26,30 @@ class Season(NamedTuple):
     is_evident: bool  # Wald's test of all its coefficients rejects a level rate at 5%
 
 
-def effects_of(method: Method) -> list[EffectFunction]:
+def effects_of(method: Method) -> list[EffectCurve]:
     """Those that are estimated or given, and so not left out."""
-    curves = (curve for curve in method.curve.values() if isinstance(curve, EffectFunction))
+    curves = (curve for curve in method.curve.values() if isinstance(curve, EffectCurve))
     return [curve for curve in curves if curve.learned or curve.effect.fixed]
 
 
-def row(curve: EffectFunction, posterior: Posterior | None) -> tuple[float, float, float, str]:
-    """The factor, its interval and its verdict. For harmonics it is the year's peak over its trough."""
+def estimate(curve: EffectCurve, posterior: Posterior | None) -> Estimate:
+    """Of the factor. For harmonics it is the year's peak over its trough."""
     if not curve.learned:
-        return curve.guess, curve.guess, curve.guess, "fixed"
-    contrast, lowest = np.ones(1), 0.0
-    if curve.effect.harmonics:
-        pattern = season(curve, posterior)
-        contrast, lowest = np.subtract(*_basis(curve, [pattern.peak, pattern.trough])), 1.0
+        return Estimate.fixed(curve.guess)
+    pattern = season(curve, posterior) if curve.effect.harmonics else None
+    contrast = np.subtract(*_basis(curve, [pattern.peak, pattern.trough])) if pattern else np.ones(1)
     factor = float(np.exp(contrast @ curve.log_value.detach().numpy()))
     if posterior is None:
-        return factor, np.nan, np.nan, "unknown"
-    margin = Z95 * float(sd(contrast @ posterior.coefficients(curve.name)))
-    lower = 1.0 if curve.effect.harmonics and not pattern.is_evident else factor * np.exp(-margin)
-    verdict = "data" if margin * curve.reach < np.log(_DETERMINED_WITHIN) else "prior"
-    return factor, max(lower, lowest), factor * np.exp(margin), verdict
+        return Estimate(factor)
+    log_sd = float(sd(contrast @ posterior.coefficients(curve.name)))
+    lower, upper = factor * np.exp(-Z95 * log_sd), factor * np.exp(Z95 * log_sd)
+    if pattern:  # a peak is never below the trough, and noise alone makes one
+        lower = max(lower, 1.0) if pattern.is_evident else 1.0
+    verdict = "data" if is_within(log_sd * curve.range_in_window, _DETERMINED_WITHIN) else "prior"
+    return Estimate(factor, lower, upper, verdict)
 
 
-def season(curve: EffectFunction, posterior: Posterior | None) -> Season:
+def season(curve: EffectCurve, posterior: Posterior | None) -> Season:
     """By the delta method: where the slope `f'` is 0, a change in it moves the peak by `-δf' / f''`."""
     coefficients = curve.log_value.detach().numpy()
     logs = _basis(curve, _YEAR_GRID) @ coefficients
@@ -63,5 +64,5 @@ def season(curve: EffectFunction, posterior: Posterior | None) -> Season:
     return Season(peak, trough, peak_sd, bool(wald > chi2.ppf(0.95, len(coefficients))))
 
 
-def _basis(curve: EffectFunction, times: np.ndarray | list[float]) -> np.ndarray:
+def _basis(curve: EffectCurve, times: np.ndarray | list[float]) -> np.ndarray:
     return curve.basis(torch.tensor(times, dtype=torch.float64)).numpy()

@@ -8,17 +8,15 @@ import pandas as pd
 from pydantic import Field, PositiveInt
 
 from epikoop.data.observations import Background
-from epikoop.inference import averaging, estimates, refits
-from epikoop.inference.checks import group_doubts, residual_warnings, training_warnings, undetermined
-from epikoop.inference.forecast import outlier_warnings, weeks_ahead
+from epikoop.inference import averaging, checks, estimates, refits
+from epikoop.inference.forecast import outlier_warnings
 from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
-from epikoop.inference.regimes import Regime, Regimes, rate_with_alternatives, weigh
+from epikoop.inference.parameters import trade_offs
+from epikoop.inference.regimes import Regimes, can_weigh, unweighed_warnings, weigh
 from epikoop.methods.method import Method
 from epikoop.options import Options
-
-_MOST_WEIGHED = 150  # compartments: past this, each further fit costs most of a minute
 
 
 class IntervalOptions(Options):
@@ -35,8 +33,8 @@ class Fit:
     method: Method
     background: Background
     warnings: list[str]
-    parameters: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `estimates.parameters`
-    trajectory: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `estimates.trajectory`
+    parameters: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `parameters.parameters`
+    trajectory: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `trajectory.trajectory`
     fitted: pd.DataFrame = field(default_factory=pd.DataFrame)  # see `averaging.fitted`
     forecast: pd.DataFrame | None = None
     trade_offs: list[tuple[str, str, float]] = field(default_factory=list)
@@ -90,72 +88,62 @@ def conclude(
     """Everything that follows from a trained method, and from any forecast that was made beside it."""
     if method.schedule.failure:
         return Fit(method, background, [method.schedule.failure])
-    regimes = _regimes(method, intervals, outlook)
-    forecast, likeliest = averaging.forecast(regimes), regimes.likeliest.method
-    warnings = background.warnings + likeliest.fit_warnings() + training_warnings(method.schedule)
+    own = _regimes(method, intervals, outlook)
+    regimes, forecast = own, averaging.forecast(own)
     if outlook and outlook.matters and forecast is not None:
         forecast = blended(forecast, outlook)
-        regimes = conditioned_on(forecast, regimes) if regimes.likeliest.posterior else regimes
-    if method.infers_rates:
-        shown = regimes.likeliest.method
-        warnings += (
-            group_doubts(shown) + _unweighed(method) + residual_warnings(shown) + outlier_warnings(likeliest)
-        )
+        if own.likeliest.posterior:
+            regimes = conditioned_on(forecast, own)
+    shown, posterior = regimes.likeliest.method, regimes.likeliest.posterior
 
-    method, posterior = regimes.likeliest.method, regimes.likeliest.posterior
+    warnings = background.warnings + own.likeliest.method.fit_warnings()
+    warnings += checks.training_warnings(method.schedule)
+    if method.infers_rates:
+        warnings += checks.group_warnings(shown) + unweighed_warnings(method)
+        warnings += checks.residual_warnings(shown) + outlier_warnings(own.likeliest.method)
     parameters = averaging.parameters(regimes)
     if posterior and intervals.method != "laplace":
-        refitted, failures = _by_refitting(method, posterior, intervals, seed)
-        warnings += failures
-        for name, (lower, upper) in refitted.items():
-            if len(regimes.parts) > 1:  # the refits know only the likeliest prior, so they may only widen
-                lower, upper = min(lower, parameters.lower[name]), max(upper, parameters.upper[name])
-            parameters.loc[name, ["lower", "upper"]] = lower, upper
+        warnings += _replace_intervals(parameters, regimes, intervals, seed)
     return Fit(
-        method,
-        background,
-        warnings + undetermined(method, parameters.verdict),
-        parameters,
-        averaging.trajectory(regimes),
-        averaging.fitted(regimes, method.usable(background.held_out), forecast),
-        forecast,
-        estimates.trade_offs(method, posterior),
-        regimes,
-        outlook,
+        method=shown,
+        background=background,
+        warnings=warnings + checks.undetermined_warnings(shown, parameters.verdict),
+        parameters=parameters,
+        trajectory=averaging.trajectory(regimes),
+        fitted=averaging.fitted(regimes, shown.usable(background.held_out), forecast),
+        forecast=forecast,
+        trade_offs=trade_offs(shown, posterior),
+        regimes=regimes,
+        outlook=outlook,
     )
 
 
 def _regimes(method: Method, intervals: IntervalOptions, outlook: Outlook | None) -> Regimes:
     # The printed loss is in no unit of noise, so it is no likelihood.
     if not method.schedule.stages or method.options.loss == "printed":
-        return Regimes([Regime(method, None)])
-    weeks = {stream.name: len(stream.values) for stream in weeks_ahead(method)}
-    weighs = rate_with_alternatives(method) and not _unweighed(method)
-    if weighs and method.schedule.finished and not (outlook and outlook.replaces(weeks)):
+        return Regimes.single(method, None)
+    is_replaced = outlook and outlook.replaces(method.observations.forecast_weeks())
+    if can_weigh(method) and method.schedule.finished and not is_replaced:
         regimes = weigh(method)
-        return Regimes([Regime(regimes.likeliest.method, None)]) if intervals.method == "none" else regimes
-    return Regimes([Regime(method, None if intervals.method == "none" else laplace(method))])
+        return Regimes.single(regimes.likeliest.method, None) if intervals.method == "none" else regimes
+    return Regimes.single(method, None if intervals.method == "none" else laplace(method))
 
 
-def _unweighed(method: Method) -> list[str]:
-    """A warning if the model is too large to fit again under each alternative drift."""
-    curve = rate_with_alternatives(method)
-    if not curve or not method.observations.groups or len(method.model.compartments) <= _MOST_WEIGHED:
-        return []
-    return [
-        f"With so many groups, the alternatives to the drift of {curve.name} were not weighed. If growth has "
-        "been steady, the forecast may turn down too soon: compare it with a fit of the total alone."
-    ]
-
-
-def _by_refitting(
-    method: Method, posterior: Posterior, intervals: IntervalOptions, seed: int
-) -> tuple[refits.Intervals, list[str]]:
-    executor: dict[str, Any] = {
-        "workers": intervals.workers,
-        "scheduler": intervals.scheduler,
-        "label": intervals.method,
-    }
-    if intervals.method == "profile":
-        return refits.profile(method, posterior, **executor)
-    return refits.bootstrap(method, posterior, intervals.samples, seed, **executor)
+def _replace_intervals(
+    parameters: pd.DataFrame, regimes: Regimes, options: IntervalOptions, seed: int
+) -> list[str]:
+    """With those of the profile or the bootstrap. Returns a warning for any fits that failed."""
+    method, posterior = regimes.likeliest.method, regimes.likeliest.posterior
+    assert posterior
+    executor: dict[str, Any] = {"workers": options.workers, "scheduler": options.scheduler}
+    if options.method == "profile":
+        intervals, warnings = refits.profile(method, posterior, label="profile", **executor)
+    else:
+        intervals, warnings = refits.bootstrap(
+            method, posterior, options.samples, seed, label="bootstrap", **executor
+        )
+    for name, (lower, upper) in intervals.items():
+        if len(regimes.parts) > 1:  # the refits know only the likeliest prior, so they may only widen
+            lower, upper = min(lower, parameters.lower[name]), max(upper, parameters.upper[name])
+        parameters.loc[name, ["lower", "upper"]] = lower, upper
+    return warnings

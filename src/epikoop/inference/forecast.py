@@ -1,87 +1,66 @@
-"""Weekly totals after the cut-off, as quantiles in the hubverse model-output format."""
+"""The quantiles of the weekly totals after the cut-off. docs/statistics.md measures each rule's worth."""
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.special import stdtrit
+from torch import Tensor
 
-from epikoop.data.observations import Stream
-from epikoop.dynamics.groups import member, split
+from epikoop.data.observations import stream_rows
+from epikoop.dynamics.groups import plain_name
 from epikoop.inference.laplace import Posterior, sd
+from epikoop.inference.quantile_table import QUANTILES, quantile_table
 from epikoop.methods.method import Method
-from epikoop.observation.likelihood import count_gap, shifted_counts
+from epikoop.observation.likelihood import anscombe_residual, counts_at_residual
 
-QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
-_TAILS = 4  # Student's degrees of freedom: with normal tails, 95% intervals cover under 90% of real weeks
+_TAILS = 4  # Student's degrees of freedom: with 6, the 95% intervals cover 0.92 of real weeks
+_LAST_MISS = 0.5  # the share of it that widens the forecast: an outlier may be the start of something
 _MOST_TIMES = 30  # the median or the last total; heavy tails on a log scale would otherwise know no bounds
 _SURPRISING = 6  # standard deviations
 
 
-def target_of(stream: str) -> str:
-    name, group = split(stream)
-    target = {"cases": "inc case", "deaths": "inc death"}.get(name, f"inc {name}")
-    return member(target, group) if group else target
-
-
-def weeks_ahead(method: Method) -> list[Stream]:
-    return [stream for stream in method.observations.forecast_weeks() if stream.values]
-
-
 @torch.no_grad()
 def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None:
-    """Needs dated counts and a week of horizon. Without a posterior, only the noise spreads it."""
+    """Needs dated counts and a week of horizon. Without a posterior, only the noise spreads it.
+
+    A quantile is the count whose `anscombe_residual` is `scale` times that quantile of Student's t.
+    """
     observations = method.observations
-    streams = weeks_ahead(method)
+    streams = observations.forecast_weeks()
     if not streams or observations.first_date is None:
         return None
-    sampler = method.sampler_for(streams)
-    mean = method.expected(sampler).clamp(min=0)
-    weeks = pd.DataFrame(
-        [(s.name, week + 1) for s in streams for week in range(len(s.values))], columns=["stream", "horizon"]
-    )
-    dispersion = torch.tensor(weeks.stream.map(method.likelihood.dispersions).to_numpy())
-    spread = torch.ones_like(mean)
+    weeks = stream_rows(streams)
+    mean = method.expected(method.sampler_for(streams)).clamp(min=0)
+    dispersion = _column(weeks.stream.map(method.likelihood.dispersions))
+    scale = torch.ones_like(mean)
     if posterior:
+        scale = _column(weeks.stream.map(lambda name: _noise(posterior, name)))
         # The mean's uncertainty is relative, as the dispersion is, so the two add up.
-        spread = torch.tensor(weeks.stream.map(lambda name: _noise(posterior, name)).to_numpy())
-        dispersion = dispersion.hypot(torch.tensor(sd(posterior.forecast)) / spread)
-    # The fit may have taken the last total for an outlier. It may as well be the start of something.
-    latest = _latest(method)
-    fitted, observed = (
-        torch.tensor(latest.loc[weeks.stream, name].to_numpy()) for name in ("fitted", "observed")
-    )
-    spread = spread.hypot(count_gap(fitted, dispersion, observed) / 2)
-    gaps = spread[:, None] * torch.tensor(stdtrit(_TAILS, QUANTILES))
-    ceiling = (_MOST_TIMES * (mean.maximum(observed) + 1)).clamp(max=observations.population)
-    values = shifted_counts(mean[:, None], dispersion[:, None], gaps).minimum(ceiling[:, None])
+        dispersion = dispersion.hypot(torch.tensor(sd(posterior.forecast)) / scale)
+    last = _last_totals(method).loc[weeks.stream]
+    last_miss = anscombe_residual(_column(last.fitted), dispersion, _column(last.observed))
+    scale = scale.hypot(_LAST_MISS * last_miss)
 
-    rows = weeks.loc[weeks.index.repeat(len(QUANTILES))].reset_index(drop=True)
-    cut_off = pd.Timestamp(observations.first_date) + pd.Timedelta(days=observations.last_day)
-    return pd.DataFrame(
-        {
-            "reference_date": cut_off,
-            "location": observations.location or "unnamed",
-            "target": rows.stream.map(target_of),
-            "horizon": rows.horizon,
-            "target_end_date": cut_off + pd.to_timedelta(7 * rows.horizon, unit="D"),
-            "output_type": "quantile",
-            "output_type_id": np.tile(QUANTILES, len(weeks)),
-            "value": values.flatten().numpy(),
-        }
-    )
+    residuals = scale[:, None] * torch.tensor(stdtrit(_TAILS, QUANTILES))
+    values = counts_at_residual(mean[:, None], dispersion[:, None], residuals)
+    ceiling = (_MOST_TIMES * (mean.maximum(_column(last.observed)) + 1)).clamp(max=observations.population)
+    values = values.minimum(ceiling[:, None])
+    horizons = weeks.groupby("stream").cumcount().to_numpy() + 1
+    return quantile_table(observations, weeks.stream, horizons, weeks.end.to_numpy() - 1, values.numpy())
 
 
 @torch.no_grad()
 def outlier_warnings(method: Method) -> list[str]:
     """A warning for each stream whose last total the fit does not follow."""
-    found = []
-    doubts = {stream.name: (stream.uncertainty or [0])[-1] for stream in method.observations.counts}
-    for name, (fitted, observed) in _latest(method).loc[list(doubts)].iterrows():
-        dispersion = np.hypot(method.likelihood.dispersions[name], doubts[name])
-        if abs(count_gap(*torch.tensor([fitted, dispersion, observed]))) > _SURPRISING:
+    found, last = [], _last_totals(method)
+    for stream in method.observations.counts:
+        fitted, observed = last.loc[stream.name]
+        uncertainty = stream.uncertainty[-1] if stream.uncertainty else 0.0
+        dispersion = np.hypot(method.likelihood.dispersions[stream.name], uncertainty)
+        if abs(anscombe_residual(*torch.tensor([fitted, dispersion, observed]))) > _SURPRISING:
             found.append(
-                f"The last total of {name} is {observed:,.0f}, but the fit has {fitted:,.0f}: it was taken "
-                "for an outlier. If it is real, the forecast is too "
+                f"The last total of {stream.name} is {observed:,.0f}, but the fit has {fitted:,.0f}: it was "
+                "taken for an outlier. If it is real, the forecast is too "
                 f"{'low' if observed > fitted else 'high'}; let the rates drift faster."
             )
     return found
@@ -89,17 +68,25 @@ def outlier_warnings(method: Method) -> list[str]:
 
 def _noise(posterior: Posterior, stream: str) -> float:
     """A sum over groups is not fitted, and takes the root mean square of theirs."""
-    parts = [noise for name, noise in posterior.noise.items() if split(name)[0] == stream]
-    return posterior.noise.get(stream) or float(np.sqrt(np.mean(np.square(parts))))
+    if stream in posterior.noise:
+        return posterior.noise[stream]
+    parts = [noise for name, noise in posterior.noise.items() if plain_name(name) == stream]
+    return float(np.sqrt(np.mean(np.square(parts))))
 
 
-def _latest(method: Method) -> pd.DataFrame:
-    """The last total of each stream of counts, as fitted and as observed."""
+def _last_totals(method: Method) -> pd.DataFrame:
+    """The last total of each stream of counts, as `fitted` and as `observed`."""
     totals = method.observations.totals
     streams = [*method.observations.streams, *totals]
     sampler = method.sampler_for(streams) if totals else method.sampler
-    expected = method.expected(sampler).clamp(min=0).split([len(s.values) for s in streams])
+    expected = method.expected(sampler).clamp(min=0).split([len(stream.values) for stream in streams])
     rows = {
-        s.name: (float(e[-1]), s.values[-1]) for s, e in zip(streams, expected, strict=True) if s.is_count
+        stream.name: (float(fitted[-1]), stream.values[-1])
+        for stream, fitted in zip(streams, expected, strict=True)
+        if stream.is_count
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["fitted", "observed"])
+
+
+def _column(values: pd.Series) -> Tensor:
+    return torch.tensor(values.to_numpy())

@@ -10,7 +10,7 @@ from torch import Tensor
 from epikoop.data.collocation import Collocation
 from epikoop.inference.sensitivities import daily_jacobian, sampled_jacobian
 from epikoop.methods.method import Method
-from epikoop.observation.likelihood import LEAST_NOISE
+from epikoop.observation.likelihood import LEAST_NOISE, MEAN_OFFSET
 from epikoop.solving.factor import Factor, Precision, narrowed
 from epikoop.solving.fronts import Fronts
 from epikoop.solving.jacobians import Jacobian, Pointwise, Stacked, blocks_of, ridge_of, to_dense
@@ -55,12 +55,12 @@ def sd(response: np.ndarray) -> np.ndarray:
 
 @torch.no_grad()
 def laplace(method: Method) -> Posterior:
-    observations, days = method.observations, torch.tensor(method.observations.days)
-    batch, loss_settings = Collocation.of(observations), method.schedule.stages[-1].loss_settings
-    terms, jacobians = method.linearise(
-        batch, loss_settings._replace(terms=method.term_names(gauss_newton=True))
-    )
-    daily, whole = daily_jacobian(method, days), Stacked(list(jacobians.values()))
+    """The precision is `JᵀJ`, with the data's rows rescaled to the noise that their residuals show."""
+    observations = method.observations
+    days = torch.tensor(observations.days)
+    terms, jacobians = method.linearise(Collocation.of(observations), method.final_loss)
+    daily = daily_jacobian(method, days)
+    whole = Stacked(list(jacobians.values()))
     fronts = Fronts(blocks_of(whole) + blocks_of(daily), whole.shape[1])
     data = blocks_of(jacobians.pop("data"))
     ridge = days.new_full((fronts.size,), _FAINT) + ridge_of(whole)
@@ -75,9 +75,8 @@ def laplace(method: Method) -> Posterior:
     noise = _noise(method, terms["data"], leverage)
 
     sds = days.new_tensor([noise[stream.name] for stream in observations.streams for _ in stream.values])
-    factor = precision.factor_with(
-        [part._replace(values=part.dense() / sds[part.rows, None]) for part in data]
-    )
+    rescaled = [block._replace(values=block.dense() / sds[block.rows, None]) for block in data]
+    factor = precision.factor_with(rescaled)
     names = [curve.name for curve in method.learned]
     states, curves = _states_and_curves(_daily_responses(factor, daily, len(days)), names)
     forecast = _forecast_responses(factor, method)
@@ -85,18 +84,18 @@ def laplace(method: Method) -> Posterior:
 
 
 def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, float]:
-    """Each residual has `1 - leverage` degrees of freedom.
+    """Each stream's sd, from `sd² = (k + Σ residual²) / (k + Σ (1 - leverage))` with `k` prior points.
 
     Measured levels share one noise, and each stream that counts people has its own.
     """
     streams, counted = method.observations.streams, method.likelihood.dispersions
-    groups = np.repeat(
-        [s.name if s.name in counted else "" for s in streams], [len(s.values) for s in streams]
-    )
+    pools = [stream.name if stream.name in counted else "" for stream in streams]
+    pool_of_row = np.repeat(pools, [len(stream.values) for stream in streams])
     noise = {}
-    for stream in streams:
-        members = torch.tensor(groups == (stream.name if stream.name in counted else ""))
-        squares, freedom = residuals[members].square().sum(), (1 - leverage[members]).sum()
+    for stream, pool in zip(streams, pools, strict=True):
+        rows = torch.tensor(pool_of_row == pool)
+        squares = residuals[rows].square().sum()
+        freedom = (1 - leverage[rows]).sum()
         found = float((_PRIOR_POINTS + squares) / (_PRIOR_POINTS + freedom)) ** 0.5
         # People who are counted vary at least as the likelihood says, however closely the fit runs.
         counts_people = stream.name in counted and not stream.is_count
@@ -119,10 +118,9 @@ def _daily_responses(factor: Factor, daily: Jacobian, days: int) -> np.ndarray:
 
 
 def _forecast_responses(factor: Factor, method: Method) -> np.ndarray:
-    weeks = method.sampler_for(method.observations.forecast_weeks())
-    if not len(weeks.units):
+    if not (weeks := method.observations.forecast_weeks()):
         return np.zeros((0, 0))
-    jacobian = sampled_jacobian(method, weeks, lambda counts: (counts + 1 / 8).log())
+    jacobian = sampled_jacobian(method, method.sampler_for(weeks), lambda mean: (mean + MEAN_OFFSET).log())
     return factor.forward(to_dense(jacobian).nan_to_num().T).T.numpy()
 
 
@@ -132,10 +130,9 @@ def _states_and_curves(daily: np.ndarray, names: Sequence[str]) -> tuple[np.ndar
 
 
 def _coefficients(method: Method) -> dict[str, range]:
-    parameters = method.solved_parameters()
-    ends = dict(zip(parameters, np.cumsum([parameter.numel() for parameter in parameters]), strict=True))
-    return {
-        curve.name: range(end - len(curve.log_value) + (len(curve.knots) if curve.drift else 0), end)
-        for curve in method.learned
-        for end in [ends[curve.log_value]]
-    }
+    """The curves' coefficients come first among the unknowns. A drift's are left out."""
+    places, first = {}, 0
+    for curve in method.learned:
+        places[curve.name] = range(first, first if curve.drift else first + len(curve.log_value))
+        first += len(curve.log_value)
+    return places

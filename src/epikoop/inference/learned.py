@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from epikoop.data.features import MEMORY, YEAR, states
+from epikoop.data.features import MEMORY, YEAR, weekly_states
 from epikoop.data.history import History
 from epikoop.data.observations import Stream
 from epikoop.data.sudden_fall import sudden_fall
 from epikoop.inference import novelty
-from epikoop.inference.forecast import QUANTILES
 from epikoop.inference.outlook import Outlook
-from epikoop.methods.seasonal import Memory, Seasonal
+from epikoop.inference.quantile_table import QUANTILES
+from epikoop.methods.seasonal import Seasonal, TrainingRecord
 
 # Each is the value at which the learner has no weight, and that at which it has all. See docs/seasonal.md.
 _YEARS_LEARNED = 0.4, 1.5
@@ -35,28 +35,31 @@ NOTHING_LEARNED = Outlook(
 )
 
 
-class Prediction(NamedTuple):
+class _Prediction(NamedTuple):
     quantiles: np.ndarray | None  # by week ahead and level
     weight_factors: dict[str, float]  # the share of its weight that the learner keeps, by the reason for it
 
 
 def outlooks(learner: Seasonal, recent: History, weeks: int) -> dict[str, Outlook]:
     """For each location of `data.path`, the `weeks` after the cut-off."""
-    by_place: dict[str, dict[str, Prediction]] = {}
+    by_place: dict[str, dict[str, _Prediction]] = {}
     for panel in recent.panels:
         if not panel.related:
             days_behind = (pd.Timestamp(recent.cut_off) - panel.values.index[-1]).days
             for place, prediction in _predictions(learner, panel.values, days_behind / 7, weeks).items():
                 by_place.setdefault(place, {})[panel.stream] = prediction
     guesses = [("A guess was made in reading data.history.", text) for text in recent.warnings]
-    return {place: _outlook(learner.memory, streams, guesses) for place, streams in by_place.items()}
+    return {place: _outlook(learner.record, streams, guesses) for place, streams in by_place.items()}
 
 
 @torch.no_grad()
-def _predictions(learner: Seasonal, values: pd.DataFrame, behind: float, weeks: int) -> dict[str, Prediction]:
+def _predictions(
+    learner: Seasonal, values: pd.DataFrame, behind: float, weeks: int
+) -> dict[str, _Prediction]:
     """The last row of `values` ends so many weeks `behind` the cut-off."""
     values = values.iloc[-MEMORY - YEAR :]
-    found, last = states(values, 1, None, learner.options.without), slice(-novelty.LOOK_BACK - 2, None)
+    found = weekly_states(values, ahead=1, trough=None, without=learner.options.without)
+    last = slice(-novelty.LOOK_BACK - 2, None)
     features = torch.tensor(found.features[last])
     changes = learner(features.flatten(0, 1), QUANTILES).unflatten(0, features.shape[:2]).numpy()
     forecasts, observed = found.values(changes, last), values.to_numpy()[last]
@@ -69,7 +72,7 @@ def _predictions(learner: Seasonal, values: pd.DataFrame, behind: float, weeks: 
         ready = np.flatnonzero(np.isfinite(forecasts[:, column, 0, 0]))
         late = behind + len(forecasts) - 1 - ready[-1] if len(ready) else np.inf
         if late + weeks > learner.weeks:
-            predictions[place] = Prediction(None, {"the last weeks are too few, missing or all zero": 0.0})
+            predictions[place] = _Prediction(None, {"the last weeks are too few, missing or all zero": 0.0})
             continue
         made, seen = forecasts[: ready[-1] + 1, column], observed[: ready[-1] + 1, column]
         foreseen = _ramp(novelty.unforeseen_growth(seen, made[-1]), *_UNFORESEEN_GROWTH)
@@ -82,7 +85,7 @@ def _predictions(learner: Seasonal, values: pd.DataFrame, behind: float, weeks: 
         }
         ahead = np.arange(1, learner.weeks + 1)
         by_level = [np.interp(ahead[:weeks] + late, ahead, quantile) for quantile in made[-1].T]
-        predictions[place] = Prediction(np.transpose(by_level), weight_factors)
+        predictions[place] = _Prediction(np.transpose(by_level), weight_factors)
     return predictions
 
 
@@ -95,15 +98,17 @@ def _unexplained_fall(weekly: pd.Series) -> float:
     return float(fall.unexplained[-1]) if fall else 0.0
 
 
-def _outlook(memory: Memory, predictions: dict[str, Prediction], notes: list[tuple[str, str]]) -> Outlook:
-    scores = memory.curves[-1]
+def _outlook(
+    record: TrainingRecord, predictions: dict[str, _Prediction], notes: list[tuple[str, str]]
+) -> Outlook:
+    scores = record.epochs[-1]
     # Locations share their seasons, so that many are worth about three times as much as one.
-    years = memory.years * (1 - 0.7 / np.sqrt(memory.series))
+    years = record.years * (1 - 0.7 / np.sqrt(record.series))
     general = {
         "there is little history": _ramp(years, *_YEARS_LEARNED),
         "it did poorly on the held-out seasons": _ramp(scores["held_out/relative_wis"], *_HELD_OUT_WIS),
     }
-    quantiles, weight, findings = {}, {}, [summary(memory), *notes]
+    quantiles, weight, findings = {}, {}, [summary(record), *notes]
     for stream, (weeks, own_weight_factors) in predictions.items():
         weight_factors = general | own_weight_factors
         weight[stream] = round(float(np.prod(list(weight_factors.values()))), 3)
@@ -115,19 +120,17 @@ def _outlook(memory: Memory, predictions: dict[str, Prediction], notes: list[tup
     return Outlook(quantiles=quantiles, weight=weight, findings=findings)
 
 
-def summary(memory: Memory) -> tuple[str, str]:
-    scores = memory.curves[-1]
+def summary(record: TrainingRecord) -> tuple[str, str]:
+    scores = record.epochs[-1]
+    spans = {"last_season": "the last season, held out", "held_out": "all held-out seasons"}
     held_out = [
         f"On {seasons}, its WIS was {scores[f'{name}/relative_wis']:.2f} times that of a forecast of no "
         f"change, and its 95% intervals covered {scores[f'{name}/coverage_95']:.0%} of the weeks."
-        for name, seasons in (
-            ("last_season", "the last season, held out"),
-            ("held_out", "all held-out seasons"),
-        )
+        for name, seasons in spans.items()
         if f"{name}/relative_wis" in scores
     ]
-    headline = f"The forecast was learned from {memory.years:.1f} years of history in {memory.series} series."
-    return headline, " ".join([f"It runs up to {memory.cut_off}.", *held_out])
+    headline = f"The forecast was learned from {record.years:.1f} years of history in {record.series} series."
+    return headline, " ".join([f"It runs up to {record.cut_off}.", *held_out])
 
 
 def _ramp(value: float, none: float, full: float) -> float:

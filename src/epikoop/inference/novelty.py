@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from epikoop.data.features import YEAR
-from epikoop.inference.forecast import QUANTILES
+from epikoop.inference.quantile_table import MEDIAN, UPPER
 
 LOOK_BACK = 4  # weeks
 _EARLIER, _LATER = 4, 8  # weeks by which a wave may come before or after earlier ones, and be in season
-_MEDIAN, _UPPER = (int(np.isclose(QUANTILES, level).argmax()) for level in (0.5, 0.975))
 
 
 def surprise(forecasts: np.ndarray, observed: float) -> float:
@@ -18,7 +17,8 @@ def surprise(forecasts: np.ndarray, observed: float) -> float:
     """
     origins = range(1, 1 + min(LOOK_BACK, len(forecasts) - 1, forecasts.shape[1]))
     errors = np.nan_to_num([_excess(observed, forecasts[-1 - back, back - 1]) for back in origins])
-    return float(max([0, *errors, *(-errors[:1] / 2)]))
+    half_the_fall = -errors[:1] / 2
+    return float(max([0, *errors, *half_the_fall]))
 
 
 def unforeseen_growth(values: np.ndarray, forecast: np.ndarray) -> float:
@@ -43,5 +43,5 @@ def usual_height(shares: np.ndarray) -> float:
 
 def _excess(value: float, quantiles: np.ndarray) -> float:
     """Above the median, in upper halves of the 95% interval, on the learner's scale of cube roots."""
-    median, upper = np.cbrt(quantiles[[_MEDIAN, _UPPER]])
+    median, upper = np.cbrt(quantiles[[MEDIAN, UPPER]])
     return float((np.cbrt(value) - median) / max(upper - median, 1e-9))

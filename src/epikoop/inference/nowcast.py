@@ -6,7 +6,7 @@ from scipy.special import stdtrit
 
 from epikoop.data.chain_ladder import TAILS
 from epikoop.data.observations import Background, Nowcast, Observations
-from epikoop.inference.forecast import QUANTILES, target_of
+from epikoop.inference.quantile_table import QUANTILES, quantile_table
 
 
 def nowcast(observations: Observations, background: Background) -> pd.DataFrame | None:
@@ -22,28 +22,14 @@ def nowcast(observations: Observations, background: Background) -> pd.DataFrame 
 def quantiles(totals: Nowcast, levels: np.ndarray, population: float | None) -> np.ndarray:
     """Whole counts, with a row for each total and a column for each of the `levels`."""
     median, scale, reported = np.array([totals.values, totals.scale, totals.reported])[:, :, None]
-    # Student's tails on this scale, unlike on the logarithm's, stay moderate where the scale is large.
-    values = (np.sqrt(median + 1) * (1 + scale * stdtrit(TAILS, levels) / 2)).clip(min=1) ** 2 - 1
-    return values.clip(reported * totals.only_rises, population).round()
-
-
-def open_totals(totals: Nowcast) -> int:
-    """How many of the last totals the nowcast lists."""
-    return max(sum(scale > 0 for scale in totals.scale), 1)
+    # Student's tails on the square root, unlike on the logarithm, stay moderate where the scale is large.
+    roots = np.sqrt(median + 1) * (1 + scale * stdtrit(TAILS, levels) / 2)
+    values = roots.clip(min=1) ** 2 - 1
+    return values.clip(reported if totals.only_rises else 0, population).round()
 
 
 def _table(totals: Nowcast, observations: Observations) -> pd.DataFrame:
-    first_date, listed = pd.Timestamp(str(observations.first_date)), open_totals(totals)
-    last_days = np.repeat(totals.end[-listed:], len(QUANTILES)) - 1
-    return pd.DataFrame(
-        {
-            "reference_date": first_date + pd.Timedelta(days=observations.last_day),
-            "location": observations.location or "unnamed",
-            "target": target_of(totals.name),
-            "horizon": np.repeat(np.arange(1 - listed, 1), len(QUANTILES)),
-            "target_end_date": first_date + pd.to_timedelta(last_days, unit="D"),
-            "output_type": "quantile",
-            "output_type_id": np.tile(QUANTILES, listed),
-            "value": quantiles(totals, QUANTILES, observations.population)[-listed:].ravel(),
-        }
-    )
+    count = max(int(np.count_nonzero(totals.scale)), 1)
+    values = quantiles(totals, QUANTILES, observations.population)[-count:]
+    last_days = np.array(totals.end[-count:]) - 1
+    return quantile_table(observations, [totals.name] * count, np.arange(1 - count, 1), last_days, values)

@@ -7,12 +7,13 @@ import pandas as pd
 import torch
 from pydantic import Field
 
-from epikoop.inference.forecast import QUANTILES, target_of, weeks_ahead
+from epikoop.data.observations import Stream
 from epikoop.inference.laplace import Z95, laplace
+from epikoop.inference.quantile_table import LOWER, MEDIAN, QUANTILES, UPPER, target_of
 from epikoop.inference.refits import refit
-from epikoop.inference.regimes import Regime, Regimes
+from epikoop.inference.regimes import Regimes
 from epikoop.methods.registry import restore, snapshot
-from epikoop.observation.prediction import Prediction
+from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.options import Options
 
 _TIGHT = 0.005  # the sd, in logarithms, with which the fit is held to the medians
@@ -27,9 +28,13 @@ class Outlook(Options):
     def matters(self) -> bool:
         return any(self.weight.get(stream) for stream in self.quantiles)
 
-    def replaces(self, weeks: dict[str, int]) -> bool:
-        """Whether nothing is left of the model's own forecast of so many weeks of each stream."""
-        return all(self.weight.get(s) == 1 and len(self.quantiles.get(s, ())) >= n for s, n in weeks.items())
+    def replaces(self, weeks: list[Stream]) -> bool:
+        """Whether nothing is left of the model's own forecast of these weeks."""
+        return all(
+            self.weight.get(stream.name) == 1
+            and len(self.quantiles.get(stream.name, ())) >= len(stream.values)
+            for stream in weeks
+        )
 
 
 def blended(forecast: pd.DataFrame, outlook: Outlook) -> pd.DataFrame:
@@ -51,10 +56,10 @@ def conditioned_on(forecast: pd.DataFrame, regimes: Regimes) -> Regimes:
     freest = max(regimes.parts, key=lambda regime: (regime.drift_sd, regime.weight))
     method = restore(snapshot(freest.method))
     values = torch.tensor(forecast["value"].to_numpy()).view(-1, len(QUANTILES))
-    lower, median, upper = (values[:, np.isclose(QUANTILES, level).argmax()] for level in (0.025, 0.5, 0.975))
+    lower, median, upper = values[:, [LOWER, MEDIAN, UPPER]].T
     log_sd = (((upper + 1) / (lower + 1)).log() / (2 * Z95)).clamp(min=_TIGHT)
-    weeks = method.sampler_for(weeks_ahead(method))
-    method.prediction = Prediction(weeks, median, torch.full_like(median, _TIGHT))
+    weeks = method.sampler_for(method.observations.forecast_weeks())
+    method.forecast_prior = ForecastPrior(weeks, median, torch.full_like(median, _TIGHT))
     refit(method)
-    method.prediction = Prediction(weeks, median, log_sd)
-    return Regimes([Regime(method, laplace(method))])
+    method.forecast_prior = ForecastPrior(weeks, median, log_sd)
+    return Regimes.single(method, laplace(method))

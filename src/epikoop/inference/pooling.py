@@ -1,5 +1,7 @@
 """Mixtures of distributions that are known by a few quantiles each."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -14,17 +16,30 @@ def pooled(quantiles: np.ndarray, levels: np.ndarray, weights: np.ndarray, offse
     """
     if len(quantiles) == 1:
         return quantiles[0]
-    knots, scores = np.log(quantiles + offset + 1e-300), ndtri(levels)
-    slopes = (np.diff(scores) / (np.diff(knots) + 1e-12)).ravel()
-    lefts, inner = knots[..., :-1].ravel(), knots[..., None, 1:-1]
-    first_segments = np.arange(0, len(lefts), len(levels) - 1).reshape(*weights.shape, 1)
-    low, high = knots.min(axis=0), knots.max(axis=0)
+    logs = np.log(quantiles + offset + 1e-300)
+    distribution = _mixture(logs, levels, weights)
+    low, high = logs.min(axis=0), logs.max(axis=0)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        segment = (middle[..., None] >= inner).sum(axis=-1)
-        at = first_segments + segment
-        chances = ndtr(scores[segment] + slopes[at] * (middle - lefts[at]))
-        too_low = (weights[..., None] * chances).sum(axis=0) < levels
+        too_low = distribution(middle) < levels
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
     found = np.maximum.accumulate(np.exp((low + high) / 2) - offset, axis=-1)
     return found.clip(quantiles.min(axis=0), quantiles.max(axis=0))
+
+
+def _mixture(
+    knots: np.ndarray, levels: np.ndarray, weights: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Its distribution function. A part's normal score is piecewise linear through its `knots`."""
+    scores = ndtri(levels)
+    slopes = (np.diff(scores) / (np.diff(knots) + 1e-12)).ravel()
+    left_ends = knots[..., :-1].ravel()
+    first_segments = np.arange(0, len(left_ends), len(levels) - 1).reshape(*weights.shape, 1)
+
+    def distribution(values: np.ndarray) -> np.ndarray:
+        segment = (values[..., None] >= knots[..., None, 1:-1]).sum(axis=-1)
+        at = first_segments + segment
+        chances = ndtr(scores[segment] + slopes[at] * (values - left_ends[at]))
+        return (weights[..., None] * chances).sum(axis=0)
+
+    return distribution

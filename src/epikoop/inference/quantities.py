@@ -7,17 +7,18 @@ import numpy as np
 
 from epikoop.dynamics.groups import Grouped, member
 from epikoop.inference.laplace import Posterior
-from epikoop.rates.curve import RateFunction
-from epikoop.rates.curves import Curves
+from epikoop.rates.curve import RateCurve
+from epikoop.rates.curves import RateCurves
 
 SUSCEPTIBILITY = "susceptibility"
+UNBOUNDED = (-np.inf, 50.0)  # logarithms that no bound holds, short of an overflow
 
 
 class Quantity(NamedTuple):
-    powers: dict[RateFunction, float]
+    powers: dict[RateCurve, float]
 
     @property
-    def learned(self) -> dict[RateFunction, float]:
+    def learned(self) -> dict[RateCurve, float]:
         return {curve: power for curve, power in self.powers.items() if curve.learned}
 
     @property
@@ -27,7 +28,7 @@ class Quantity(NamedTuple):
     @property
     def bounds(self) -> tuple[float, float]:
         """Of its logarithm. A product has none."""
-        return next(iter(self.powers)).bounds if len(self.powers) == 1 else (-np.inf, 50.0)
+        return next(iter(self.powers)).bounds if len(self.powers) == 1 else UNBOUNDED
 
     @property
     def prior_sd(self) -> float:
@@ -43,7 +44,7 @@ class Quantity(NamedTuple):
         return np.asarray(sum(power * posterior.curves[c.name] for c, power in self.learned.items()))
 
 
-def quantities(curves: Curves) -> dict[str, Quantity]:
+def quantities(curves: RateCurves) -> dict[str, Quantity]:
     """The shared parameters under their plain names, and then those of each group.
 
     Where transmission differs, a group's `susceptibility` is its rate over the shared one.

@@ -5,12 +5,13 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.optimize import brentq
 
 from epikoop.data.collocation import Collocation
-from epikoop.inference.estimates import parameters
 from epikoop.inference.laplace import Z95, Posterior, sd
+from epikoop.inference.parameters import parameters
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
 from epikoop.parallel import run_all
@@ -25,13 +26,10 @@ def bootstrap(
 ) -> tuple[Intervals, list[str]]:
     """Percentiles of the estimates from data drawn anew around the fit."""
     noise = [posterior.noise[stream.name] for stream in method.observations.streams for _ in stream.values]
-    refit = partial(_refit_to_new_noise, snapshot(method), np.array(noise))
-    results = [result for _, result in run_all(refit, [(seed, k) for k in range(samples)], **executor)]
-    draws = [result for result in results if not isinstance(result, Exception)]
-    intervals = {
-        name: tuple(np.quantile([draw[name] for draw in draws], [0.025, 0.975]))
-        for name in (draws or [{}])[0]
-    }
+    resample = partial(_refit_to_new_noise, snapshot(method), np.array(noise))
+    results = run_all(resample, [(seed, k) for k in range(samples)], **executor)
+    draws = pd.DataFrame([result for _, result in results if not isinstance(result, Exception)])
+    intervals = {name: tuple(np.quantile(draws[name], [0.025, 0.975])) for name in draws}
     failed = samples - len(draws)
     return intervals, [f"{failed} of {samples} bootstrap fits failed and are left out."] if failed else []
 
@@ -41,14 +39,11 @@ def profile(method: Method, posterior: Posterior, **executor: Any) -> tuple[Inte
     variance = float(np.mean(np.square(list(posterior.noise.values()))))
     shared = [curve for curve in method.learned if curve.name not in method.curves.of_groups]
     constant = [curve.name for curve in shared if len(curve.log_value) == 1]
-    reaches = [
-        (name, side * Z95 * min(float(sd(posterior.coefficients(name)[0])), 1.0))
-        for name in constant
-        for side in (-1, 1)
-    ]
-    ends = dict(run_all(partial(_profile_end, snapshot(method), variance), reaches, **executor))
+    first_steps = {name: Z95 * min(float(sd(posterior.coefficients(name)[0])), 1.0) for name in constant}
+    tasks = [(name, side * step) for name, step in first_steps.items() for side in (-1, 1)]
+    ends = dict(run_all(partial(_profile_end, snapshot(method), variance), tasks, **executor))
     intervals: dict[str, Any] = {
-        low[0]: (ends[low], ends[high]) for low, high in zip(reaches[::2], reaches[1::2], strict=True)
+        name: (ends[name, -step], ends[name, step]) for name, step in first_steps.items()
     }
     failed = [name for name, pair in intervals.items() if any(isinstance(end, Exception) for end in pair)]
     warnings = [f"The profile of {name} failed, so it keeps its Laplace interval." for name in failed]
@@ -68,7 +63,8 @@ def _refit_to_new_noise(
 
 
 def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, float]) -> float:
-    name, reach = task
+    """One end of a parameter's interval. The task has its name, and a first step in its logarithm."""
+    name, step = task
     method = restore(checkpoint)
     curve, least = method.curve[name], refit(method)
     centre, (lower, upper) = curve.log_value.item(), curve.bounds
@@ -80,21 +76,22 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
         return math.sqrt(max(refit(method) - least, 0) / variance) - Z95
 
     inside = centre
-    while (outside := min(max(centre + reach, lower), upper)) != inside and excess(outside) < 0:
-        inside, reach = outside, 1.5 * reach
-    return math.exp(inside if outside == inside else brentq(excess, inside, outside, xtol=abs(reach) / 1e3))
+    while True:  # widen until the end is bracketed
+        outside = min(max(centre + step, lower), upper)
+        if outside == inside:
+            return math.exp(inside)
+        if excess(outside) >= 0:
+            return math.exp(brentq(excess, inside, outside, xtol=abs(step) / 1e3))
+        inside, step = outside, 1.5 * step
 
 
 def refit(method: Method) -> float:
     """Gauss-Newton from where the method stands, with no Trainer. Returns the loss."""
     batch = Collocation.of(method.observations)
-    loss_settings = method.schedule.stages[-1].loss_settings._replace(
-        terms=method.term_names(gauss_newton=True)
-    )
     optimizer = LevenbergMarquardt(method.solved_parameters(), tolerance=1e-2, warm=True)
     for _ in range(_MOST_STEPS):
-        optimizer.step(partial(method.problem, batch, loss_settings))
+        optimizer.step(partial(method.problem, batch, method.final_loss))
         if optimizer.converged:
             break
     method.solve_remaining_parameters()
-    return method.losses(batch, loss_settings)["total"]
+    return method.losses(batch, method.final_loss)["total"]

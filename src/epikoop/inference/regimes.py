@@ -1,4 +1,7 @@
-"""Letting the data choose among priors of drift, by Bayesian model averaging."""
+"""Letting the data choose among priors of drift, by Bayesian model averaging (Hoeting et al., 1999).
+
+Each prior is a regime, as in a Markov-switching model: after the cut-off, another may take over.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +13,10 @@ from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.refits import refit
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
-from epikoop.rates.curve import RateFunction
+from epikoop.rates.curve import RateCurve
+from epikoop.rates.options import Alternative
+
+_MOST_COMPARTMENTS = 150  # of groups: past this, each further fit costs most of a minute
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,10 @@ class Regimes:
     parts: list[Regime]
     staying: float = 1.0  # the chance that the regime is not drawn afresh on a day after the cut-off
 
+    @classmethod
+    def single(cls, method: Method, posterior: Posterior | None) -> "Regimes":
+        return cls([Regime(method, posterior)])
+
     @property
     def likeliest(self) -> Regime:
         return max(self.parts, key=lambda regime: regime.weight)
@@ -44,29 +54,54 @@ class Regimes:
         return prior + (now - prior) * self.staying ** np.clip(days_ahead, 0, None)
 
 
+def can_weigh(method: Method) -> bool:
+    return _with_alternatives(method) is not None and not _is_too_large(method)
+
+
 def weigh(method: Method) -> Regimes:
     """Fit again under each alternative drift, and weigh all the fits by their evidence."""
-    curve = rate_with_alternatives(method)
+    curve = _with_alternatives(method)
     assert curve
     assert curve.drift
-    methods = [method]
-    for walk in curve.drift.alternatives:
-        drift = walk.model_dump(exclude={"weight", "prior_sd"}) | {"every": curve.drift.every}
-        checkpoint = snapshot(method)
-        checkpoint["hyper_parameters"]["rates"][curve.name] |= {"drift": drift, "prior_sd": walk.prior_sd}
-        methods.append(restore(checkpoint))
-        refit(methods[-1])
+    methods = [method, *(_refitted(method, curve, walk) for walk in curve.drift.alternatives)]
     posteriors = [laplace(fitted) for fitted in methods]
-    scales = [(curve.rate.prior_sd, curve.drift.sd), *((w.prior_sd, w.sd) for w in curve.drift.alternatives)]
-    evidence = [
-        posterior.log_mass - math.log(first) - (len(curve.knots) - 1) * math.log(later)
-        for posterior, (first, later) in zip(posteriors, scales, strict=True)
+    log_evidence = [
+        posterior.log_mass + _log_normaliser(fitted.curve[curve.name])
+        for fitted, posterior in zip(methods, posteriors, strict=True)
     ]
-    weights = softmax(np.nan_to_num(np.log(curve.drift.weights) + evidence, nan=-1e300))
+    weights = softmax(np.nan_to_num(np.log(curve.drift.weights) + log_evidence, nan=-1e300))
     parts = [Regime(*part) for part in zip(methods, posteriors, curve.drift.weights, weights, strict=True)]
-    return Regimes(parts, (1 - curve.drift.switching) ** (1 / curve.drift.every))
+    return Regimes(parts, staying=(1 - curve.drift.switching) ** (1 / curve.drift.every))
 
 
-def rate_with_alternatives(method: Method) -> RateFunction | None:
-    """The rate whose drift has alternatives."""
+def unweighed_warnings(method: Method) -> list[str]:
+    if not (curve := _with_alternatives(method)) or not _is_too_large(method):
+        return []
+    return [
+        f"With so many groups, the alternatives to the drift of {curve.name} were not weighed. If growth has "
+        "been steady, the forecast may turn down too soon: compare it with a fit of the total alone."
+    ]
+
+
+def _with_alternatives(method: Method) -> RateCurve | None:
     return next((curve for curve in method.learned if curve.drift and curve.drift.alternatives), None)
+
+
+def _is_too_large(method: Method) -> bool:
+    return bool(method.observations.groups) and len(method.model.compartments) > _MOST_COMPARTMENTS
+
+
+def _refitted(method: Method, curve: RateCurve, walk: Alternative) -> Method:
+    assert curve.drift
+    drift = walk.model_dump(exclude={"weight", "prior_sd"}) | {"every": curve.drift.every}
+    checkpoint = snapshot(method)
+    checkpoint["hyper_parameters"]["rates"][curve.name] |= {"drift": drift, "prior_sd": walk.prior_sd}
+    alternative = restore(checkpoint)
+    refit(alternative)
+    return alternative
+
+
+def _log_normaliser(curve: RateCurve) -> float:
+    """Of its prior: `-Σ log sd`, over the first coefficient and each step of the walk."""
+    assert curve.drift
+    return -math.log(curve.rate.prior_sd) - (len(curve.knots) - 1) * math.log(curve.drift.sd)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epikoop.dynamics.daily import running_total, solve_daily
-from epikoop.dynamics.groups import member, one_group, split
+from epikoop.dynamics.groups import group_of, member, one_group
 from epikoop.dynamics.model import Model
 from epikoop.errors import InputError
 from epikoop.inference.changes import Change, Move, Plan
@@ -35,9 +35,9 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
     first = min((change.day for change in changes), default=unchanged_from)
     masks = _totalled(plan)
     weights = np.transpose(list(masks.values()))
-    cases = [fit.daily_values(), *_draws(fit, draws, np.random.default_rng(seed))]
-    pairs = [_paired(plan, *case, first, weights) for case in cases]
-    paths, totals = (np.array(part) for part in zip(*pairs, strict=True))  # (cases, sides, ...)
+    samples = [fit.daily_values(), *_draws(fit, draws, np.random.default_rng(seed))]
+    pairs = [_paired(plan, states, values, first, weights) for states, values in samples]
+    paths, totals = (np.array(part) for part in zip(*pairs, strict=True))  # (samples, sides, ...)
     solved = np.isfinite(paths).all(axis=(1, 2, 3))
     if not solved[0]:
         raise InputError("the model cannot be solved with these changes. Choose smaller factors.")
@@ -48,20 +48,23 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
         "peak_day": infectious[..., first:].argmax(axis=-1) + first,
         **dict(zip(masks, np.moveaxis(totals[solved], -1, 0), strict=True)),
     }
-    shown = {"peak_day": SIDES, "moved": SIDES[1:]}
-    rows = [
-        (name, side, *_with_interval(samples))
-        for name, both in quantities.items()
-        for side, samples in zip((*SIDES, "averted"), (*both.T, both[:, 0] - both[:, 1]), strict=True)
-        if side in shown.get(name, [side])
-    ]
     tables = []
     for place, side in enumerate(SIDES):
         columns = {name: paths[0, place] @ mask for name, mask in model.levels.items()}
         columns |= dict(zip(_BAND, _with_interval(infectious[:, place]), strict=True))
         tables.append(fit.trajectory.filter(["t", "date"]).assign(side=side).join(pd.DataFrame(columns)))
-    summary = pd.DataFrame(rows, columns=["quantity", "side", "estimate", "lower", "upper"])
-    return Comparison(summary, pd.concat(tables, ignore_index=True), first, int((~solved).sum()))
+    return Comparison(_summary(quantities), pd.concat(tables, ignore_index=True), first, int((~solved).sum()))
+
+
+def _summary(quantities: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Each quantity is `(samples, sides)`."""
+    only = {"peak_day": SIDES, "moved": ("scenario",)}
+    rows = []
+    for name, samples in quantities.items():
+        baseline, scenario = samples.T
+        sides = {"baseline": baseline, "scenario": scenario, "averted": baseline - scenario}
+        rows += [(name, side, *_with_interval(sides[side])) for side in only.get(name, sides)]
+    return pd.DataFrame(rows, columns=["quantity", "side", "estimate", "lower", "upper"])
 
 
 def _totalled(plan: Plan) -> dict[str, np.ndarray]:
@@ -71,7 +74,7 @@ def _totalled(plan: Plan) -> dict[str, np.ndarray]:
         "infections": np.array([bool(flow.infectors) for flow in flows]),
         "deaths": np.array([flow.target in dead for flow in flows]),
     }
-    groups = np.array([split(flow.source)[1] or "" for flow in flows])
+    groups = np.array([group_of(flow.source) or "" for flow in flows])
     of_groups = {
         member(name, group): mask & (groups == group)
         for name, mask in masks.items()
@@ -118,15 +121,28 @@ def _paired(
         scaled = states * (solution + 1e-300) / (solved[0] + 1e-300)
         path = np.where(plan.receiving, (states + solution - solved[0]).clip(min=0), scaled)
         path = _with_totals_of(states, path, plan.model)
-        daily = np.zeros((len(path) - 1, weights.shape[1]))
-        for day, model in periods:
-            eq, scales = model.equations, factors[day:-1]
-            opening, closing = (eq.flows(path[at], rates[at] * scales) for at in np.s_[day:-1, day + 1 :])
-            daily[day:] = (opening + closing) @ weights / 2
+        daily = _daily_totals(periods, path, rates, factors, weights)
         running = np.array([running_total(flow * plan.people[:-1], alpha) for flow in daily.T])
         paths.append(path)
         totals.append(running[:, -1] - running[:, first])
     return np.array(paths), np.array(totals)
+
+
+def _daily_totals(
+    periods: list[tuple[int, Model]],
+    path: np.ndarray,
+    rates: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Of each column of flows, by the trapezoid rule. A day's factors hold at both its ends."""
+    daily = np.zeros((len(path) - 1, weights.shape[1]))
+    for day, model in periods:
+        equations, scales = model.equations, factors[day:-1]
+        opening = equations.flows(path[day:-1], rates[day:-1] * scales)
+        closing = equations.flows(path[day + 1 :], rates[day + 1 :] * scales)
+        daily[day:] = (opening + closing) @ weights / 2
+    return daily
 
 
 def _solved(

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from epikoop.methods.method import Method
 from epikoop.methods.network import NetworkMethod
 from epikoop.observation.sampler import Sampler
-from epikoop.solving.flat import VectorFunction
+from epikoop.solving.flat import dense_jacobian
 from epikoop.solving.jacobians import Jacobian
 
 
@@ -33,6 +32,4 @@ def sampled_jacobian(method: Method, sampler: Sampler, elementwise: Callable[[Te
 
 
 def _differentiated(method: Method, compute: Callable[[], Tensor], rows: int) -> Tensor:
-    parameters = method.solved_parameters()
-    function = VectorFunction(method, parameters, compute)
-    return function.jacobian(parameters_to_vector(parameters), rows).nan_to_num()
+    return dense_jacobian(method, method.solved_parameters(), compute, rows).nan_to_num()

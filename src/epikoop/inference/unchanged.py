@@ -8,7 +8,6 @@ import torch
 from epikoop.dynamics.daily import running_total, solve_daily
 from epikoop.dynamics.stepping import interpolate
 from epikoop.inference.fit import Fit
-from epikoop.inference.forecast import weeks_ahead
 
 
 class Unchanged(NamedTuple):
@@ -35,7 +34,7 @@ def unchanged(fit: Fit) -> Unchanged | None:
     path = np.concatenate([states[:start], solve_daily(model, states[start], rates[start:], alpha)])
     if not np.isfinite(path).all():
         return None
-    streams = weeks_ahead(method)
+    streams = method.observations.forecast_weeks()
     if not streams:
         return Unchanged(path[:-1], {})
 
@@ -43,7 +42,8 @@ def unchanged(fit: Fit) -> Unchanged | None:
     reporting = method.curves.reporting_from(values)
     daily = method.daily_counts(sampler, *map(torch.tensor, (path, rates, reporting))).numpy()
     totals = [running_total((counted[1:] + counted[:-1]) / 2, alpha) for counted in daily.T]
-    tables = (interpolate(sampler.times.numpy(), days, table) for table in (path, np.transpose(totals)))
-    counts = sampler(*map(torch.tensor, tables)).numpy() * values["population_share"][0]
+    sampled_states = torch.tensor(interpolate(sampler.times.numpy(), days, path))
+    sampled_totals = torch.tensor(interpolate(sampler.times.numpy(), days, np.transpose(totals)))
+    counts = sampler(sampled_states, sampled_totals).numpy() * values["population_share"][0]
     weeks = np.split(counts, len(streams))
     return Unchanged(path[:-1], {stream.name: part for stream, part in zip(streams, weeks, strict=True)})

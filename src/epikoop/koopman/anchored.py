@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from epikoop.koopman.operator import Operator
+from epikoop.koopman.operator import LearnedOperator
 
 
 class Anchored(NamedTuple):
@@ -14,19 +14,19 @@ class Anchored(NamedTuple):
     An encoded state has zeros in the latter, so from there the operator acts alone.
     """
 
-    operator: Operator
+    operator: LearnedOperator
     flow: Tensor  # the generator of the added coordinates
     correction: Tensor  # from those to the decoder's linear outputs
     start: Tensor
 
     @classmethod
     def through(
-        cls, operator: Operator, rates: Tensor, path: Tensor, step: float, flow: Tensor, basis: Tensor
+        cls, operator: LearnedOperator, rates: Tensor, path: Tensor, step: float, flow: Tensor, basis: Tensor
     ) -> "Anchored":
         """`path` holds states `step` days apart, and `basis` a solution of `dw/dt = flow w` then."""
-        leap, latents = torch.matrix_exp(step * operator.generator(rates)), [operator.encode(path[0])]
+        propagator, latents = torch.matrix_exp(step * operator.generator(rates)), [operator.encode(path[0])]
         for _ in path[1:]:
-            latents.append(leap @ latents[-1])
+            latents.append(propagator @ latents[-1])
         gaps = operator.lifting.outputs(path) - torch.stack(latents) @ operator.readout.T
         flow, basis = nn.functional.pad(flow, (0, 1, 0, 1)), nn.functional.pad(basis, (0, 1), value=1.0)
         correction = torch.linalg.pinv(basis, rtol=1e-9) @ gaps

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from epikoop.dynamics.model import Equations
-from epikoop.koopman.operator import Operator
+from epikoop.koopman.operator import LearnedOperator
 from epikoop.koopman.region import SPANS, Region
 from epikoop.koopman.spectrum import Spectrum, spectrum
 
@@ -18,7 +18,9 @@ _LEAST_SIZE = 0.04  # of the outbreak's own: among the many smaller modes, a few
 
 
 @torch.no_grad()
-def surviving_modes(operator: Operator, others: list[Operator], region: Region, states: Tensor) -> Spectrum:
+def surviving_modes(
+    operator: LearnedOperator, others: list[LearnedOperator], region: Region, states: Tensor
+) -> Spectrum:
     """The modes at the region's rates, in the order of their share of its own outbreak.
 
     On a path that never returns, any complex number is an eigenvalue with a small residual on the `states`.
@@ -33,8 +35,7 @@ def surviving_modes(operator: Operator, others: list[Operator], region: Region, 
     )
 
     values = modes.eigenvalues
-    elsewhere = [np.linalg.eigvals(other.generator(rates).cpu().numpy()) for other in others]
-    moves = np.max([np.abs(values[:, None] - found).min(axis=1) for found in elsewhere], axis=0)
+    moves = np.max([_distances(values, other.generator(rates)) for other in others], axis=0)
     steady = np.abs(values) * SPANS * region.span < _STEADY
     sizes = _sizes(operator, region, modes, steady)
     shares = sizes / sizes.sum()
@@ -48,7 +49,12 @@ def surviving_modes(operator: Operator, others: list[Operator], region: Region, 
     return Spectrum(*(getattr(modes, field.name)[order] for field in fields(modes)))
 
 
-def _sizes(operator: Operator, region: Region, modes: Spectrum, steady: np.ndarray) -> np.ndarray:
+def _distances(eigenvalues: np.ndarray, generator: Tensor) -> np.ndarray:
+    """From each to the nearest eigenvalue of `generator`."""
+    return np.abs(eigenvalues[:, None] - np.linalg.eigvals(generator.cpu().numpy())).min(axis=1)
+
+
+def _sizes(operator: LearnedOperator, region: Region, modes: Spectrum, steady: np.ndarray) -> np.ndarray:
     """The root mean square of what each mode adds to the compartments, over that of the compartments.
 
     The steady modes are nearly parallel, and only their sum means anything. The slowest stands for all.

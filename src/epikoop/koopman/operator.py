@@ -20,7 +20,7 @@ _RIDGE = 1e-12
 _DAMPING = 1.0
 
 
-class Operator(NamedTuple):
+class LearnedOperator(NamedTuple):
     """Encoder, generator and decoder. The latent coordinates are the features, whitened over the region."""
 
     lifting: Lifting
@@ -40,10 +40,10 @@ class Operator(NamedTuple):
     def trajectory(self, initial: Tensor, rates: Tensor, times: Tensor, step: float) -> Tensor:
         """`decode(exp(K t) encode(initial))` at any times, by Hermite cubics between multiples of `step`."""
         generator, count = self.generator(rates), int(times.max() / step) + 2
-        latent, leap = self.encode(initial)[None], _propagator(generator * step).T
-        while 2 * len(latent) < count:
-            latent, leap = torch.cat([latent, latent @ leap]), leap @ leap
-        latent = torch.cat([latent, latent[: count - len(latent)] @ leap])
+        latent, propagator = self.encode(initial)[None], _pade_exp(generator * step).T
+        while 2 * len(latent) < count:  # by repeated squaring
+            latent, propagator = torch.cat([latent, latent @ propagator]), propagator @ propagator
+        latent = torch.cat([latent, latent[: count - len(latent)] @ propagator])
         values, slopes = latent @ self.readout.T, latent @ (step * self.readout @ generator).T
 
         before = (times / step).long().clamp(0, count - 2)
@@ -57,31 +57,32 @@ class Operator(NamedTuple):
 
         `starts` are `(sets of rates, outbreaks, compartments)`, and times become the third axis.
         """
-        leap = _propagator(self.generator(rates) * step)
+        propagator = _pade_exp(self.generator(rates) * step)
         readouts = [self.readout.expand(len(rates), -1, -1)]  # these are fewer than the starts
         for taken in range(count - 1):
             if taken and taken % STEPS_A_DOUBLING == 0:
-                leap = leap @ leap
-            readouts.append(readouts[-1] @ leap)
+                propagator = propagator @ propagator
+            readouts.append(readouts[-1] @ propagator)
         return torch.einsum("tgcn,gbn->gbtc", torch.stack(readouts), self.encode(starts))
 
 
-def regress(
+def regress_operator(
     lifting: Lifting,
     equations: Equations,
     rates: Tensor,
     states: Tensor,
     weights: Tensor,
     total: Callable[[Tensor], Tensor] = lambda value: value,
-) -> Operator:
+) -> LearnedOperator:
     """The operator that fits `states` best, for `rates` and those nearby. `total` sums over the ranks.
 
     The projection leaves a residual `r = ∇Φ · F - K Φ`. Directions in which it is large are not to be
     trusted, and may grow without bound, so `K` loses a multiple of the mean of `r rᵀ`. That damps them
     and leaves alone what the features represent exactly.
     """
-    features, each_rate = lifting.features(states), torch.ones_like(rates).diag()
-    slopes = lifting.slopes(states, features, equations.rhs(states, each_rate[:, None]))
+    features = lifting.features(states)
+    unit_rates = torch.ones_like(rates).diag()[:, None]
+    slopes = lifting.slopes(states, features, equations.rhs(states, unit_rates))  # ∇Φ · F_j for each rate
     weighted, at_rates = features * weights[:, None], torch.tensordot(rates, slopes, dims=1)
     gram = total(weighted.T @ features)
     identity = torch.ones_like(gram[0]).diag()
@@ -94,10 +95,10 @@ def regress(
     damping = _DAMPING * (exact - projected @ projected.T) / rates.sum().clamp(min=1e-30) ** 2
     damping = damping + _RIDGE * whitening @ whitening.T  # or redundant features would pass for conserved
     readout = total(lifting.outputs(states).T @ weighted) @ whitening.T
-    return Operator(lifting, whitening, generators - damping, readout)
+    return LearnedOperator(lifting, whitening, generators - damping, readout)
 
 
-def _propagator(exponent: Tensor) -> Tensor:
+def _pade_exp(exponent: Tensor) -> Tensor:
     """Padé's (2, 2) approximant of `exp`. It keeps decays decaying, and its gradient is cheap."""
     even = torch.eye(exponent.shape[-1], dtype=exponent.dtype, device=exponent.device)
     even = even + exponent @ exponent / 12

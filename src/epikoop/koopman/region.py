@@ -55,7 +55,7 @@ class Region:
 
     def moved(self, factors: np.ndarray, immune: np.ndarray) -> np.ndarray:
         """The start times `factors`, with a share `immune` more. The susceptible make up the difference."""
-        change = self.initial * (factors - 1) + immune * _immune(self.model)
+        change = self.initial * (factors - 1) + immune * _immune_weights(self.model)
         change[:, 0] = 0
         taken = change.sum(axis=1, keepdims=True)
         available = (1 - _LEAST_SUSCEPTIBLE) * self.initial[0]
@@ -91,7 +91,7 @@ class Region:
         return flat.reshape(len(times), *starts.shape).swapaxes(0, 1).clip(min=0)
 
 
-def _immune(model: Model) -> np.ndarray:
+def _immune_weights(model: Model) -> np.ndarray:
     """The weights of the compartments that people leave only for the susceptible, or never."""
     passing = {flow.source for flow in model.flows if flow.target != model.compartments[0]}
     members = ~np.isin(model.compartments, [*passing, *model.infected, *model.dead, model.compartments[0]])

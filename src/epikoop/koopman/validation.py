@@ -1,14 +1,19 @@
-"""How far a learned operator can be trusted: its errors from unseen states, and on the forecast."""
+"""How far a learned operator can be trusted: its errors, and the limits of its region."""
+
+import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from epikoop.koopman.operator import Operator
+from epikoop.errors import InputError, suggest
+from epikoop.koopman.operator import LearnedOperator
 from epikoop.koopman.region import SPANS, Region
 
 _SEED_FACTOR, _MOST_IMMUNE = 3.0, 0.25  # of the unseen starts
 _FORECAST_GAP, _UNSEEN_ERROR = 1e-3, 1e-2  # fractions of the population, past which a run warns
+_OUTSIDE = 10  # times the largest leverage of a collocation state
 
 
 def unseen_starts(region: Region, count: int = 20) -> np.ndarray:
@@ -19,14 +24,14 @@ def unseen_starts(region: Region, count: int = 20) -> np.ndarray:
     return region.moved(np.where(infected, seeds, 1), random.uniform(0, _MOST_IMMUNE, (count, 1)))
 
 
-def unseen_errors(operator: Operator, region: Region, days: float, rates: np.ndarray) -> np.ndarray:
+def unseen_errors(operator: LearnedOperator, region: Region, days: float, rates: np.ndarray) -> np.ndarray:
     """E_L∞ from each of the unseen starts, rolled out in latent space alone, against the ODE solver."""
     starts, times = unseen_starts(region), np.linspace(0, days, 201)
     states = _rolled_out(operator, starts, rates, times[1], len(times))
     return np.abs(states - region.solve(starts, rates, times)).max(axis=(1, 2))
 
 
-def unseen_figures(operator: Operator, region: Region) -> dict[str, float]:
+def unseen_figures(operator: LearnedOperator, region: Region) -> dict[str, float]:
     """The errors over the span; the worst with 20% less transmission; and the worst over `SPANS` spans."""
     transmits = np.isin(region.model.rate_names, region.model.transmission)
     errors = unseen_errors(operator, region, region.span, region.rates)
@@ -39,7 +44,7 @@ def unseen_figures(operator: Operator, region: Region) -> dict[str, float]:
     }
 
 
-def doubts(operator: Operator, region: Region, forecast: Tensor) -> list[str]:
+def operator_warnings(operator: LearnedOperator, region: Region, forecast: Tensor) -> list[str]:
     """Warnings about the operator. `forecast` holds the fitted states on each day from the cut-off."""
     states = forecast.cpu().numpy()
     gap = np.abs(_rolled_out(operator, states[:1], region.rates, 1.0, len(states))[0] - states).max()
@@ -52,13 +57,42 @@ def doubts(operator: Operator, region: Region, forecast: Tensor) -> list[str]:
     ]
 
 
+def changed_rates(region: Region, changes: Mapping[str, float]) -> np.ndarray:
+    """The region's rates with these in their place. Warns of any outside it."""
+    names, rates = region.model.rate_names, region.rates.copy()
+    for name, value in changes.items():
+        if name not in names:
+            raise InputError(f"the model has no rate {name!r}. {suggest(name, names)}")
+        if not 0 <= value < np.inf:
+            raise InputError(f"{name} is {value}, but a rate is at least 0. Change it.")
+        index = names.index(name)
+        centre, factor = region.rates[index], region.rate_factors[index]
+        if not centre / factor <= value <= centre * factor:
+            learned = f"{centre / factor:.3g} to {centre * factor:.3g}"
+            _warn(f"{name} = {value:.3g} is outside the region that was learned, {learned}")
+        rates[index] = value
+    return rates
+
+
+def check_leverage(latent: Tensor, largest: float) -> None:
+    """Warn of states outside the region. The coordinates are whitened, so a squared length is a leverage."""
+    outside = ~(latent.square().sum(-1) <= _OUTSIDE * largest)
+    if outside.any():
+        _warn(f"{int(outside.sum())} of {outside.numel()} state(s) lie outside the region that was learned")
+
+
+def _warn(problem: str) -> None:
+    """At the line of the user's program that called the K-PINN."""
+    warnings.warn(f"{problem}, so the operator may be far off. Solve the model instead.", stacklevel=4)
+
+
 @torch.no_grad()
 def _rolled_out(
-    operator: Operator, starts: np.ndarray, rates: np.ndarray, step: float, count: int
+    operator: LearnedOperator, starts: np.ndarray, rates: np.ndarray, step: float, count: int
 ) -> np.ndarray:
     tensor = operator.readout.new_tensor
-    leap = torch.matrix_exp(step * operator.generator(tensor(rates))).T
+    propagator = torch.matrix_exp(step * operator.generator(tensor(rates))).T
     latents = [operator.encode(tensor(starts))]
     for _ in range(count - 1):
-        latents.append(latents[-1] @ leap)
+        latents.append(latents[-1] @ propagator)
     return operator.decode(torch.stack(latents, dim=1)).cpu().numpy()

@@ -1,1 +1,1 @@
-"""The fitting methods, one LightningModule a file, and the parts they share."""
+"""The methods, one LightningModule a file, and their base classes. `networks` holds their parts."""

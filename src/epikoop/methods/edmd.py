@@ -46,11 +46,7 @@ class EDMD(Method):
     snapshots: Tensor
 
     def _start(self, guess: FirstGuess) -> None:
-        levels, last = self.observations.levels, self.observations.last_day
-        self.step = 1.0
-        if levels:
-            self.step = min(float(np.median(np.diff(s.end))) if len(s.end) > 1 else last for s in levels)
-            last = max(stream.end[-1] for stream in levels)
+        self.step, last = self._snapshot_spacing()
         if not 0 < self.step <= last:
             raise InputError("EDMD needs observations at several times. Widen the window.")
         states = self.guess_at(self.step * np.arange(int(last / self.step + 1e-6) + 1)).states
@@ -59,6 +55,14 @@ class EDMD(Method):
         operator = operator.stabilised() if self.options.stabilise else operator
         self.operator = nn.Parameter(torch.tensor(operator.matrix))
         self.register_buffer("snapshots", torch.tensor(lifted))
+
+    def _snapshot_spacing(self) -> tuple[float, float]:
+        """The step of the most frequent level, and the last time at which any is seen. Counts go by day."""
+        levels, last_day = self.observations.levels, self.observations.last_day
+        if not levels:
+            return 1.0, last_day
+        steps = [float(np.median(np.diff(s.end))) if len(s.end) > 1 else last_day for s in levels]
+        return min(steps), max(stream.end[-1] for stream in levels)
 
     def forward(self, times: Tensor) -> Tensor:
         matrix, snapshots = self._arrays()
@@ -76,22 +80,20 @@ class EDMD(Method):
         return spectrum(matrix, snapshots[:-1], snapshots[1:], self.step)
 
     def fit_warnings(self) -> list[str]:
-        fit_warnings = super().fit_warnings()
+        found = super().fit_warnings()
         observed = {stream.name for stream in self.observations.levels}
         if hidden := [name for name in self.model.compartments if name not in observed]:
-            fit_warnings.append(
-                f"EDMD needs every compartment, so {', '.join(hidden)} came from the guessed rates."
-            )
+            found.append(f"EDMD needs every compartment, so {', '.join(hidden)} came from the guessed rates.")
         if (modes := self.spectrum()).unstable.any():
-            fit_warnings.append(
+            found.append(
                 f"The operator is unstable: {modes.unstable.sum()} mode(s) grow, the fastest by "
                 f"{modes.growth_rates.max():.2g} a day. Set --model.stabilise true to hold them level."
             )
         states = self(self.snapshots.new_tensor(self.observations.grid(self.step)))
         lowest = dict(zip(self.model.compartments, states.amin(0).tolist(), strict=True))
         if negative := [f"{name} ({value:.2g})" for name, value in lowest.items() if value < -1e-9]:
-            fit_warnings.append(f"The prediction turns negative in {', '.join(negative)}. It is not clipped.")
-        return fit_warnings
+            found.append(f"The prediction turns negative in {', '.join(negative)}. It is not clipped.")
+        return found
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         return set()

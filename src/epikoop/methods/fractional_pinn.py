@@ -61,11 +61,9 @@ class FractionalPINN(PINN):
         return nn.functional.softplus(logits) - self.floor if self._softplus else super().simplex(logits)
 
     def logits(self, states: Tensor) -> Tensor:
-        return (
-            (states + self.floor).clamp(min=1e-300).expm1().log()
-            if self._softplus
-            else super().logits(states)
-        )
+        if self._softplus:
+            return (states + self.floor).clamp(min=1e-300).expm1().log()
+        return super().logits(states)
 
     @property
     def _physics_is_local(self) -> bool:
@@ -93,9 +91,8 @@ class FractionalPINN(PINN):
         if name != "conservation":
             return super()._residuals(name, batch, loss_settings)
         total = self(self.grid if self._softplus else self.grid[:1]).sum(1, keepdim=True)  # softmax is exact
-        return self._weighed(
-            total - 1, torch.ones_like(total), self.caputo.step, loss_settings.physics_weight
-        ).flatten()
+        weight = loss_settings.physics_weight
+        return self._weighed(total - 1, torch.ones_like(total), self.caputo.step, weight).flatten()
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         states = self(self.grid)

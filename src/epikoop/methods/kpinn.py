@@ -1,17 +1,15 @@
 """The Koopman-enhanced PINN (Zinihi, Ehrhardt and Sidi Ammi, 2026)."""
 
-import warnings
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from epikoop.data.collocation import Collocation
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError
 from epikoop.koopman import validation
 from epikoop.koopman.anchored import Anchored
 from epikoop.koopman.region import Region
@@ -21,13 +19,11 @@ from epikoop.methods.networks.koopman import KoopmanNetwork
 from epikoop.rates.first_guess import FirstGuess
 from epikoop.solving import ranks
 from epikoop.solving.flat import assign
-from epikoop.training.objective import LossSettings
+from epikoop.training.objective import POLISH, LossSettings
 
-_POLISH = "levenberg_marquardt"
 _THROUGH_THE_OPERATOR = frozenset({"data", "initial", "constraint"})
 _FARTHEST_RATES = 3.0  # times or over those of the region: a line search may try anything
 _MOST_COMPARTMENTS = 12  # the error grows with the dimension: 1e-4 at five, and 2e-3 at eight
-_OUTSIDE = 10  # times the largest leverage of a collocation state
 
 
 class KPINNOptions(LatentFlowOptions):
@@ -70,19 +66,8 @@ class KPINN(LatentFlow):
         """`K` with these rates in place of the fitted ones, as in `generator_at(beta=0.2)`."""
         if not self.has_operator:
             raise InputError(f"this K-PINN has no operator, since {self.why_no_operator}. Use a scenario.")
-        operator, values, names = self._anchored, self._rates().detach().clone(), self.model.rate_names
-        for name, value in rates.items():
-            if name not in names:
-                raise InputError(f"the model has no rate {name!r}. {suggest(name, names)}")
-            if not 0 <= value < np.inf:
-                raise InputError(f"{name} is {value}, but a rate is at least 0. Change it.")
-            index = names.index(name)
-            values[index], centre = value, float(self.koopman.rates[index])
-            factor = self.region().rate_factors[index]
-            if not centre / factor <= value <= centre * factor:
-                learned = f"{centre / factor:.3g} to {centre * factor:.3g}"
-                _warn(f"{name} = {value:.3g} is outside the region that was learned, {learned}")
-        return operator.generator(values)
+        operator = self._anchored
+        return operator.generator(self.floor.new_tensor(validation.changed_rates(self.region(), rates)))
 
     @property
     def initial_latent(self) -> Tensor:
@@ -94,11 +79,7 @@ class KPINN(LatentFlow):
         if not self.has_operator:
             return super().encode(states)
         latent = self._anchored.encode(states)
-        # The latent coordinates are whitened, so a squared length is the state's leverage in the regression.
-        if (outside := ~(latent.square().sum(-1) <= _OUTSIDE * self.koopman.reach)).any():
-            _warn(
-                f"{int(outside.sum())} of {outside.numel()} state(s) lie outside the region that was learned"
-            )
+        validation.check_leverage(latent, float(self.koopman.max_leverage))
         return latent
 
     def decode(self, latent: Tensor) -> Tensor:
@@ -110,7 +91,11 @@ class KPINN(LatentFlow):
             return super().forward(times)
         centre = self.koopman.rates
         rates = self._rates().clamp(centre / _FARTHEST_RATES, centre * _FARTHEST_RATES)
-        return self._solved.operator.trajectory(self.initial_state(), rates, times, float(self.koopman.step))
+        return self._roll_out(rates, times)
+
+    def _roll_out(self, rates: Tensor, times: Tensor) -> Tensor:
+        operator = self._solved.operator
+        return operator.trajectory(self.simplex(self.initial_logits), rates, times, float(self.koopman.step))
 
     def initial_state(self) -> Tensor:
         return self.simplex(self.initial_logits) if self._on_operator else super().initial_state()
@@ -118,9 +103,8 @@ class KPINN(LatentFlow):
     def spectrum(self) -> Spectrum | None:
         """The operator's modes. Those are spurious that move when its seed and its span change."""
         if self.has_operator and self._spectrum is None:
-            self._spectrum = self._solved.spectrum(
-                self.region(), self.equations, self.options.weights.koopman
-            )
+            weight = self.options.weights.koopman
+            self._spectrum = self._solved.spectrum(self.region(), self.equations, weight)
         return self._spectrum
 
     @torch.no_grad()
@@ -130,7 +114,7 @@ class KPINN(LatentFlow):
             return found
         days = self.floor.new_tensor(self.observations.days)
         forecast = self(days[days >= int(self.observations.last_day)])
-        return found + validation.doubts(self._solved.operator, self.region(), forecast)
+        return found + validation.operator_warnings(self._solved.operator, self.region(), forecast)
 
     # Which of the two carries the trajectory
 
@@ -158,12 +142,12 @@ class KPINN(LatentFlow):
     def _on_operator(self) -> bool:
         """From the first step until the polish begins."""
         reached = [stage.name for stage in self.schedule.stages[: self.schedule.index + 1]]
-        return self.has_operator and self.koopman.is_solved and bool(reached) and _POLISH not in reached
+        return self.has_operator and self.koopman.is_solved and bool(reached) and POLISH not in reached
 
     @property
     def _solved(self) -> KoopmanNetwork:
         if not self.koopman.is_solved:
-            self._settle()
+            self._solve_operator()
         return self.koopman
 
     @property
@@ -188,8 +172,8 @@ class KPINN(LatentFlow):
         initial = initial / initial.sum()
         return Region(self.model, initial.cpu().numpy(), rates.cpu().numpy(), self.observations.span)
 
-    def _settle(self) -> None:
-        self.koopman.settle(self.region(), self.equations, self.options.weights.koopman)
+    def _solve_operator(self) -> None:
+        self.koopman.solve_wide(self.region(), self.equations, self.options.weights.koopman)
 
     # Training
 
@@ -214,7 +198,7 @@ class KPINN(LatentFlow):
             super()._start_encoder(guess)
 
     def stage_terms(self, stage: str) -> frozenset[str]:
-        if not self.has_operator or stage == _POLISH:
+        if not self.has_operator or stage == POLISH:
             return super().stage_terms(stage)
         koopman = frozenset({"koopman"})
         terms = {
@@ -231,22 +215,24 @@ class KPINN(LatentFlow):
         """The data see the operator as given. Or the encoder would bend it, to fit them at wrong rates."""
         if not self.has_operator:
             return super().residuals(batch, loss_settings)
-        found, weight = {}, self.options.weights.koopman
+        found = {}
         if batch.states:
-            errors = self.koopman.errors(batch.states, self.equations, weight)
-            found = {"koopman": errors * weight**0.5} if "koopman" in loss_settings.terms else {}
-        terms = (
-            loss_settings.terms & _THROUGH_THE_OPERATOR
-            if self._on_operator
-            else loss_settings.terms - {"koopman"}
-        )
-        return found | super().residuals(batch, loss_settings._replace(terms=terms))
+            weight = self.options.weights.koopman
+            errors = self.koopman.errors(
+                batch.states, self.equations, weight
+            )  # this solves the operator, too
+            if "koopman" in loss_settings.terms:
+                found["koopman"] = errors * weight**0.5
+        others = loss_settings.terms - {"koopman"}
+        if self._on_operator:
+            others &= _THROUGH_THE_OPERATOR
+        return found | super().residuals(batch, loss_settings._replace(terms=others))
 
     def step_scales(self) -> dict[nn.Parameter, Tensor | float]:
         return {} if self.has_operator else super().step_scales()
 
     def solved_parameters(self) -> list[nn.Parameter]:
-        polished = any(stage.name == _POLISH for stage in self.schedule.stages)
+        polished = any(stage.name == POLISH for stage in self.schedule.stages)
         if self.has_operator and not polished:
             return [*self.curves.parameters(), self.initial_logits]
         return super().solved_parameters()
@@ -263,28 +249,19 @@ class KPINN(LatentFlow):
     def begin(self, stage: str | None) -> None:
         self._spectrum = self._anchor = None
         if self.has_operator and stage in ("lbfgs", None):
-            self._settle()
-        elif self.has_operator and stage == _POLISH and self.koopman.is_solved:
+            self._solve_operator()
+        elif self.has_operator and stage == POLISH and self.koopman.is_solved:
             self._hand_over()
 
     def _hand_over(self) -> None:
         """Start the flow on the operator's trajectory, unless that fits worse than the first guess did."""
         batch = Collocation.of(self.observations, device=self.floor.device)
-        initial, step = self.simplex(self.initial_logits), float(self.koopman.step)
-        self._follow(
-            batch.times, self._solved.operator.trajectory(initial, self._rates(), batch.times, step), 1e-8
-        )
-        parameters, loss_settings = (
-            self.solved_parameters(),
-            self.schedule.stages[self.schedule.index].loss_settings,
-        )
+        self._follow(batch.times, self._roll_out(self._rates(), batch.times), ridge=1e-8)
+        parameters = self.solved_parameters()
+        loss_settings = self.schedule.stages[self.schedule.index].loss_settings
         trained = parameters_to_vector(parameters)
         with ranks.sharing(1):
             loss = self.losses(batch, loss_settings)["total"]
             assign(parameters, self.guessed)
             if loss < self.losses(batch, loss_settings)["total"]:
                 assign(parameters, trained)
-
-
-def _warn(problem: str) -> None:
-    warnings.warn(f"{problem}, so the operator may be far off. Solve the model instead.", stacklevel=3)

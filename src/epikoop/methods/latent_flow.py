@@ -49,7 +49,7 @@ class LatentFlow(NetworkMethod):
 
     def _lifted(self, flow: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """The flow and its time derivative, decoded and then encoded again."""
-        states, growth = self._motion(*self.decoder.read_out(*self.decoder.features_with_slopes(*flow)))
+        states, growth = self.simplices.states_and_growth(*self.decoder.outputs_with_slopes(flow))
         return self.encoder.with_slopes(states + self.floor, growth)
 
     @property
@@ -57,6 +57,7 @@ class LatentFlow(NetworkMethod):
         return self.options.encoder == "dictionary"
 
     def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
+        """Rotations down to a period of two `resolution`s, and decays that take up the onset."""
         slowest, fastest = 0.36 / resolution, 7.5 / onset
         rotations = math.ceil(_PERIOD * span / resolution / 2)
         decays = max(2, math.ceil(_DECAYS_AN_E_FOLD * math.log(fastest / slowest)))
@@ -80,17 +81,21 @@ class LatentFlow(NetworkMethod):
 
     @torch.no_grad()
     def solve_remaining_parameters(self) -> None:
-        # As dense at the start as the fastest decay needs, and even after that.
-        span, units = self.observations.span, max(self.encoder.size, 3)
-        early = self.observations.collocation_step * np.geomspace(0.02, 8, min(units // 3, _MOST_EARLY_UNITS))
-        landmarks = self.floor.new_tensor(
-            np.r_[0, early, np.linspace(early[-1], span, units - len(early))[1:]]
-        )
-        between = nn.functional.interpolate(
-            landmarks[None, None], 3 * units, mode="linear", align_corners=True
-        )
-        latent = self.basis(between[0, 0])[0]
+        """Regress the encoder on the flow, at three times for each of its units."""
+        landmarks = self.floor.new_tensor(self._landmarks())
+        size = 3 * max(self.encoder.size, 3)
+        times = nn.functional.interpolate(landmarks[None, None], size, mode="linear", align_corners=True)[
+            0, 0
+        ]
+        latent = self.basis(times)[0]
         self.encoder.fit(self(landmarks) + self.floor, self.decode(latent) + self.floor, latent)
+
+    def _landmarks(self) -> np.ndarray:
+        """A time for each unit: as dense at the start as the fastest decay needs, and even after that."""
+        units = max(self.encoder.size, 3)
+        early = self.observations.collocation_step * np.geomspace(0.02, 8, min(units // 3, _MOST_EARLY_UNITS))
+        later = np.linspace(early[-1], self.observations.span, units - len(early))[1:]
+        return np.r_[0, early, later]
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         # A trainable encoder can follow any flow, so Gauss-Newton leaves it to `solve_remaining_parameters`.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from epikoop.dynamics import reference
 from epikoop.dynamics.model import Model
-from epikoop.dynamics.stepping import joined
+from epikoop.dynamics.stepping import rate_spline
 from epikoop.errors import InputError
 from epikoop.methods.method import Method
 from epikoop.methods.options import MethodOptions
@@ -58,17 +58,17 @@ class LeastSquares(Method):
         mesh = torch.arange(int(times.max() / step) + 2, dtype=times.dtype, device=times.device) * step
         mesh, places = torch.cat([times, mesh]).unique(return_inverse=True)
         initial, rates = self.initial_state(), self.rates(mesh)
-        states, carry = _Solve.apply(self.model, mesh, initial.detach(), rates.detach())
+        states, propagators = _Solve.apply(self.model, mesh, initial.detach(), rates.detach())
 
         # The forward sensitivity equations, `δx' = (∂F/∂x) δx + (∂F/∂θ) δθ`, by the trapezoid rule. Their
         # forcing is `F` less its detached self: zero, with the gradient that autograd is to carry forward.
         # The first term also holds any part of the initial state below zero, which the solver cannot take.
         half = mesh.diff()[:, None, None] / 2
         change = self.equations.rhs(states, rates)
-        force = (change - change.detach())[..., None]
+        drive = (change - change.detach())[..., None]
         first = (initial - states[0])[None, :, None]
-        pushes = torch.cat([first, half * (carry[1:] @ force[:-1] + force[1:])])
-        return (states + _accumulate(carry, pushes)[..., 0])[places[: len(times)]]
+        forcing = torch.cat([first, half * (propagators[1:] @ drive[:-1] + drive[1:])])
+        return (states + _solve_recurrence(propagators, forcing)[..., 0])[places[: len(times)]]
 
 
 class _Solve(torch.autograd.Function):
@@ -84,7 +84,8 @@ class _Solve(torch.autograd.Function):
         times, start, values = (tensor.cpu().numpy() for tensor in (mesh, initial, rates))
         start = start.clip(min=0) / start.clip(min=0).sum()
         steady = (values == values[0]).all() or not np.isfinite(values).all()
-        states = reference.solve(model, start, values[0] if steady else joined(times, values), times, 1e-10)
+        rates_in_time = values[0] if steady else rate_spline(times, values)
+        states = reference.solve(model, start, rates_in_time, times, rtol=1e-10)
         jacobians = mesh.new_tensor(model.jacobian(states, values)).nan_to_num()
         exponents = (jacobians[1:] + jacobians[:-1]) * mesh.diff()[:, None, None] / 2
         return mesh.new_tensor(states), nn.functional.pad(exponents, (0, 0, 0, 0, 1, 0)).matrix_exp()
@@ -94,11 +95,11 @@ class _Solve(torch.autograd.Function):
         ctx.mark_non_differentiable(*output)
 
 
-def _accumulate(carry: Tensor, pushes: Tensor) -> Tensor:
-    """Solve `d[k] = carry[k] @ d[k-1] + pushes[k]` by doubling, in log n operations rather than n."""
-    reach = 1
-    while reach < len(pushes):
-        pushes = torch.cat([pushes[:reach], pushes[reach:] + carry[reach:] @ pushes[:-reach]])
-        carry = torch.cat([carry[:reach], carry[reach:] @ carry[:-reach]])
-        reach *= 2
-    return pushes
+def _solve_recurrence(propagators: Tensor, forcing: Tensor) -> Tensor:
+    """Solve `d[k] = propagators[k] @ d[k-1] + forcing[k]` by a parallel scan, in log n operations."""
+    lag = 1
+    while lag < len(forcing):
+        forcing = torch.cat([forcing[:lag], forcing[lag:] + propagators[lag:] @ forcing[:-lag]])
+        propagators = torch.cat([propagators[:lag], propagators[lag:] @ propagators[:-lag]])
+        lag *= 2
+    return forcing

@@ -17,12 +17,12 @@ from epikoop.koopman.spectrum import Spectrum
 from epikoop.methods.networks.simplex import Simplices
 from epikoop.methods.options import MethodOptions
 from epikoop.observation import matching
+from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.observation.likelihood import Likelihood
-from epikoop.observation.prediction import Prediction
 from epikoop.observation.sampler import Sampler
 from epikoop.rates.coupled_guess import centre_on_r, first_guess, floors, initial_sd
-from epikoop.rates.curve import RateFunction
-from epikoop.rates.curves import Curves
+from epikoop.rates.curve import RateCurve
+from epikoop.rates.curves import RateCurves
 from epikoop.rates.first_guess import FirstGuess
 from epikoop.rates.known import GROWTH, Drivers
 from epikoop.solving import ranks
@@ -49,50 +49,64 @@ class Method(Scheduled):
         self.options: Any = self.Options.parse(options, "model")
         self.model: Model = self.options.dynamics
         self.options.refuse_extensions(type(self).__name__, self.infers_rates)
-        self.prediction: Prediction | None = None
-        # A network follows drifting rates less closely, and holding it tighter would stiffen the rates.
-        # With births, though, a slack of years would add up to more than the susceptible there are.
-        drifts = any(rate.drift for rate in self.options.rates.values()) and not self.options.demography
-        self.schedule = Schedule(plan(self.options.schedule, self, (3, 30) if drifts else (1, 30, 1000)))
+        self.forecast_prior: ForecastPrior | None = None
+        self.schedule = Schedule(plan(self.options.schedule, self, self._usual_physics_weights()))
         self.hparams.update(self.options.plain())
+
+    def _usual_physics_weights(self) -> tuple[float, ...]:
+        """A network follows drifting rates less closely, and holding it tighter would stiffen the rates.
+
+        With births, though, a slack of years would add up to more than the susceptible there are.
+        """
+        drifts = any(rate.drift for rate in self.options.rates.values())
+        return (3, 30) if drifts and not self.options.demography else (1, 30, 1000)
 
     def build(self, observations: Observations) -> Self:
         """Size the method for `observations`, and start it at the first guess."""
-        self.given, options = observations, self.options
-        if observations.groups and not self.takes_groups:
-            raise InputError(
-                f"{type(self).__name__} cannot fit groups (data.group_by). Use --model PINN or LeastSquares."
-            )
+        self.given = observations
+        self._build_dynamics()
+        self._build_likelihood()
+        guess = self.guess_at(self.observations.collocation()[0])
+        self._centre_priors(guess)
+        self._start(guess)
+        return self
+
+    def _build_dynamics(self) -> None:
+        """The model as it is solved, the streams that it has a place for, and its rates."""
+        name, options, given = type(self).__name__, self.options, self.given
+        if given.groups and not self.takes_groups:
+            raise InputError(f"{name} cannot fit groups (data.group_by). Use --model PINN or LeastSquares.")
         self.drivers = Drivers(
-            options.dynamics, options.all_rates(), options.imports, options.demography, observations
+            options.dynamics, options.all_rates(), options.imports, options.demography, given
         )
         if self.drivers.abrupt and not self.follows_breaks:
             raise InputError(
-                f"{type(self).__name__} is too smooth to follow {self.drivers.abrupt[0]}, which changes "
+                f"{name} is too smooth to follow {self.drivers.abrupt[0]}, which changes "
                 "abruptly. Use --model LeastSquares, or PINN without hidden layers."
             )
-        self.model = model = options.in_groups(self.drivers.model, observations.groups, self.drivers.apart)
-        self.observations = observations = matching.to_fit(observations, model)
-        for name, matrix in model.equations._asdict().items():
-            self.register_buffer(f"_{name}", torch.tensor(matrix), persistent=False)
-        self.curves = Curves(model, self.drivers.curves, options.by_group, observations)
+        self.model = options.in_groups(self.drivers.model, given.groups, self.drivers.given_by_group)
+        self.observations = matching.to_fit(given, self.model)
+        for field, matrix in self.model.equations._asdict().items():
+            self.register_buffer(f"_{field}", torch.tensor(matrix), persistent=False)
+        self.curves = RateCurves(self.model, self.drivers.curves, options.by_group, self.observations)
         self.curve = self.curves.named
-        floor = floors(self.curves, observations, options.initial_state)
-        self.register_buffer("floor", torch.tensor(floor))
-        self.register_buffer("_shares", self.floor.new_tensor(shares_of(model)), persistent=False)
-        self._has_floor = floor.any()
-        self.sampler = self.sampler_for(observations.streams)
-        level_floors = {name: floor @ mask for name, mask in model.levels.items()}
-        self.likelihood = Likelihood(observations, options.noise, level_floors)
 
-        guess = self.guess_at(observations.collocation()[0])
+    def _build_likelihood(self) -> None:
+        floor = floors(self.curves, self.observations, self.options.initial_state)
+        self.register_buffer("floor", torch.tensor(floor))
+        self.register_buffer("_shares", self.floor.new_tensor(shares_of(self.model)), persistent=False)
+        self._has_floor = floor.any()
+        self.sampler = self.sampler_for(self.observations.streams)
+        level_floors = {name: floor @ mask for name, mask in self.model.levels.items()}
+        self.likelihood = Likelihood(self.observations, self.options.noise, level_floors)
+
+    def _centre_priors(self, guess: FirstGuess) -> None:
+        known = self.options.initial_state
         self.curves.start_from(guess.times, guess.rates)
-        centre_on_r(self.curves, guess, options.initial_state)
+        centre_on_r(self.curves, guess, known)
+        sd = initial_sd(self.model, self.observations, known, self.likelihood.relative_noise)
         self.register_buffer("initial_centre", torch.tensor(guess.states[0]))
-        spread = initial_sd(model, observations, options.initial_state, self.likelihood.relative_noise)
-        self.register_buffer("initial_sd", torch.tensor(spread))
-        self._start(guess)
-        return self
+        self.register_buffer("initial_sd", torch.tensor(sd))
 
     def sampler_for(self, streams: list[Stream]) -> Sampler:
         sampler = Sampler(streams, self.observations, self.model, self.options.delays_in(self.given.groups))
@@ -126,17 +140,11 @@ class Method(Scheduled):
         return Simplices(self.floor, self.get_buffer("_shares"))
 
     @property
-    def learned(self) -> list[RateFunction]:
+    def learned(self) -> list[RateCurve]:
         return self.curves.learned
 
     def rates(self, times: Tensor) -> Tensor:
         return self.curves.rates(times)
-
-    def reporting(self, times: Tensor) -> Tensor:
-        return self.curves.reporting(times)
-
-    def loadings(self, curve: RateFunction) -> Tensor:
-        return self.curves.loadings(curve)
 
     def initial_state(self) -> Tensor:
         return self(self.sampler.start)[0]
@@ -153,7 +161,7 @@ class Method(Scheduled):
 
     def _integrated_flows(self, sampler: Sampler, times: Tensor, states: Tensor) -> Tensor:
         """The reported part of each counted flow, integrated from the start by the trapezoid rule."""
-        daily = self.daily_counts(sampler, states, self.rates(times), self.reporting(times))
+        daily = self.daily_counts(sampler, states, self.rates(times), self.curves.reporting(times))
         return nn.functional.pad(torch.cumulative_trapezoid(daily, times, dim=0), (0, 0, 1, 0))
 
     def daily_counts(self, sampler: Sampler, states: Tensor, rates: Tensor, reporting: Tensor) -> Tensor:
@@ -165,6 +173,7 @@ class Method(Scheduled):
         return torch.where(sampler.are_cases, reported @ sampler.masks, flows @ sampler.masks)
 
     def simplex(self, logits: Tensor) -> Tensor:
+        """The states that these logits stand for."""
         return self.simplices.states(logits)
 
     def logits(self, states: Tensor) -> Tensor:
@@ -185,19 +194,26 @@ class Method(Scheduled):
         return math.sqrt(getattr(self.options.weights, name) / copies)
 
     def _terms(self, gauss_newton: bool) -> set[str]:
+        """The names of this method's loss terms, whatever their weights."""
         return {"data", "initial", "constraint"}
 
     def _residuals(self, name: str, batch: Collocation, loss_settings: LossSettings) -> Tensor:
-        printed = self.options.loss == "printed"
         if name == "data":
             return self.misfit(self.expected(self.sampler))
-        if name == "initial":
-            gap = self.initial_state() - self.initial_centre
-            return gap if printed else (gap / (self.initial_centre + self.floor)).log1p() / self.initial_sd
+        return self._initial_residuals() if name == "initial" else self._constraint_residuals()
+
+    def _initial_residuals(self) -> Tensor:
+        gap = self.initial_state() - self.initial_centre
+        if self.options.loss == "printed":
+            return gap
+        return (gap / (self.initial_centre + self.floor)).log1p() / self.initial_sd
+
+    def _constraint_residuals(self) -> Tensor:
+        """The priors of the rates, any prior on the forecast, and any bounds on the initial state."""
         rows = [self.curves.prior()]
-        if self.prediction:
-            rows.append(self.prediction(self.expected(self.prediction.sampler)))
-        if self._has_floor or not (self.learned or self.prediction):
+        if self.forecast_prior:
+            rows.append(self.forecast_prior(self.expected(self.forecast_prior.sampler)))
+        if self._has_floor or not (self.learned or self.forecast_prior):
             # Nothing else can turn negative, and it is lowest at the start.
             below_zero = (-self.initial_state()).relu() / (self.floor + 1e-30)
             rows.append(below_zero / self.likelihood.relative_noise)

@@ -57,13 +57,14 @@ class NetworkMethod(Method):
     def _start(self, guess: FirstGuess) -> None:
         step = self.observations.collocation_step
         resolution = max(self.options.resolution or self._usual_resolution(), 1.5 * step)
-        self.basis = self._basis(
-            self.observations.span, resolution, step * (3 if self.observations.counts else 0.5)
-        )
+        onset = step * (
+            3 if self.observations.counts else 0.5
+        )  # levels show the first hours, and counts do not
+        self.basis = self._basis(self.observations.span, resolution, onset)
         times, states = torch.tensor(guess.times), torch.tensor(guess.states)
         self.decoder = self._decoder(self.logits(states).shape[1])
         if isinstance(self.decoder, Perceptron):
-            self._check_size(self._weights**2, " The PINN's splines need far fewer.")
+            self._check_size(self._n_unknowns**2, " The PINN's splines need far fewer.")
         self.linearisation = Linearisation(self)
         self._check_size(self.linearisation.entries)
         if self.options.warm_start:
@@ -71,13 +72,13 @@ class NetworkMethod(Method):
         self.register_buffer("_whitening", self._whitening_at(times), persistent=False)
 
     @property
-    def _weights(self) -> int:
+    def _n_unknowns(self) -> int:
         return sum(parameter.numel() for parameter in self.solved_parameters())
 
     def _check_size(self, entries: int, hint: str = "") -> None:
         if entries > _MOST_ENTRIES:
             raise InputError(
-                f"the fit would solve for {self._weights:,} weights, in equations of {entries:,} entries, "
+                f"the fit would solve for {self._n_unknowns:,} weights, in equations of {entries:,} entries, "
                 f"past the limit of {_MOST_ENTRIES:,}. Shorten the window, or raise model.resolution.{hint}"
             )
 
@@ -107,11 +108,15 @@ class NetworkMethod(Method):
 
     def step_scales(self) -> dict[nn.Parameter, Any]:
         """The last layer moves in whitened coordinates. It magnifies any move of the layers before it."""
+        if self._whitening is None and not self.options.warm_start:
+            return {}
         scales: dict[nn.Parameter, Any] = dict.fromkeys(self.parameters(), _INNER_STEP)
         if self._whitening is not None:
             scales[self.decoder.readout.weight] = self._whitened
-        elif not self.options.warm_start:
-            return {}
+            if not self._solves_all_weights:
+                # An evenly spaced basis owes its accuracy to that. Moved by a hundredth of a spacing, it met
+                # the equations on Sweden's wave 60 times less closely, and no later stage moves it back.
+                scales |= dict.fromkeys(self.basis.parameters(), 0.0)
         return scales | dict.fromkeys(self.curves.parameters(), 1.0)
 
     def _usual_resolution(self) -> float:
@@ -121,11 +126,8 @@ class NetworkMethod(Method):
             return min(self.observations.span / 14, *knots)
         fastest = self.curves.fastest_transmission
         infected = [stream for stream in self.observations.levels if stream.name in self.model.infected]
-        return min(self.observations.span / 28, 1.5 / max(fastest, 1e-3, *(3 * _pace(s) for s in infected)))
-
-    def _motion(self, logits: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """The states, and the time derivatives of `log(states + floor)`."""
-        return self.simplices.motion(logits, slopes)
+        fastest = max(fastest, 1e-3, *(3 * _growth_rate(stream) for stream in infected))
+        return min(self.observations.span / 28, 1.5 / fastest)
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         return super()._terms(gauss_newton) | {"physics", "regularisation"}
@@ -139,42 +141,41 @@ class NetworkMethod(Method):
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         logits, slopes = self.decoder.outputs_with_slopes(self.basis(batch.times))
-        return self._gaps(logits, slopes, self.rates(batch.times), batch, weight).flatten()
+        return self._equation_residuals(logits, slopes, self.rates(batch.times), batch, weight).flatten()
 
-    def _gaps(
+    def _equation_residuals(
         self, logits: Tensor, slopes: Tensor, rates: Tensor, batch: Collocation, weight: float
     ) -> Tensor:
-        states, growth = self._motion(logits, slopes)
+        states, growth = self.simplices.states_and_growth(logits, slopes)
         sizes = states + self.floor
-        return self._weighed(
-            growth - self.equations.rhs(states, rates) / sizes, sizes, batch.days[:, None], weight
-        )
+        per_capita = growth - self.equations.rhs(states, rates) / sizes
+        return self._weighed(per_capita, sizes, batch.days[:, None], weight)
 
     def jacobian(self, name: str, rows: int, batch: Collocation, loss_settings: LossSettings) -> Jacobian:
         local, factor = self.linearisation, self._factor(name)
         if name == "regularisation":
             after = sum(parameter.numel() for parameter in self.decoder.readout.parameters()) - rows
-            before = self._weights - rows - after
+            before = self._n_unknowns - rows - after
             return Diagonal(self.floor.new_full((rows,), factor / _WEIGHT_SD), before, after)
         if name == "initial" and self.states_are_local:
             return local.initial(self, partial(self.term, name, batch, loss_settings))
         if name == "data" and (self.flows_are_local if self.sampler.counted else self.states_are_local):
             return local.sampled(self, self.sampler, lambda expected: factor * self.misfit(expected))
         if name == "physics" and self.flows_are_local:
-            gaps = partial(self._gaps, batch=batch, weight=factor * loss_settings.physics_weight)
+            gaps = partial(
+                self._equation_residuals, batch=batch, weight=factor * loss_settings.physics_weight
+            )
             return local.physics(self, batch, gaps)
         if name == "constraint" and self.flows_are_local:
             return self._constraint_jacobian(rows, batch, loss_settings)
         return super().jacobian(name, rows, batch, loss_settings)
 
     def _constraint_jacobian(self, rows: int, batch: Collocation, loss_settings: LossSettings) -> Jacobian:
-        """Its rows are the priors, then any prediction, and then any bounds on the initial state."""
+        """In the order of `_constraint_residuals`."""
         local, factor = self.linearisation, self._factor("constraint")
         parts = [local.prior(factor)]
-        if prediction := self.prediction:
-            parts.append(
-                local.sampled(self, prediction.sampler, lambda expected: factor * prediction(expected))
-            )
+        if prior := self.forecast_prior:
+            parts.append(local.sampled(self, prior.sampler, lambda expected: factor * prior(expected)))
         if (first := sum(part.shape[0] for part in parts)) < rows:
             parts.append(local.initial(self, lambda: self.term("constraint", batch, loss_settings)[first:]))
         return Stacked([part for part in parts if part.blocks])
@@ -205,9 +206,9 @@ class NetworkMethod(Method):
 
     def solved_parameters(self) -> list[nn.Parameter]:
         """The rates and the last layer: the loss is nearly quadratic in those, so a few steps solve it."""
-        inner = (
-            [*self.basis.parameters(), *self.decoder.hidden.parameters()] if self._solves_all_weights else []
-        )
+        inner = []
+        if self._solves_all_weights:
+            inner = [*self.basis.parameters(), *self.decoder.hidden.parameters()]
         return [*self.curves.parameters(), *inner, *self.decoder.readout.parameters()]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -223,7 +224,7 @@ class NetworkMethod(Method):
         super().on_load_checkpoint(checkpoint)
 
 
-def _pace(level: Stream) -> float:
+def _growth_rate(level: Stream) -> float:
     """How fast a level typically grows or shrinks, per day. The lag is long enough to see through noise."""
     positive = np.array(level.values) > 0
     times, logs = np.array(level.end)[positive], np.log(np.array(level.values)[positive])

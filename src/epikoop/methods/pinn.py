@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.methods.network import NetworkMethod, NetworkOptions
-from epikoop.methods.networks.splines import Clock, SplineReadout, Splines
+from epikoop.methods.networks.splines import SplineReadout, Splines, TimeWarp
 
 _EARLY_UNITS = 2.5  # more units for each e-fold of time after the start
 _WIDTH = 2.6  # of a tanh unit, in spacings
@@ -44,16 +44,16 @@ class PINN(NetworkMethod):
         return self.flows_are_local and not self.options.hidden and self.options.basis != "tanh"
 
     def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
-        clock, times = Clock(resolution, onset, _EARLY_UNITS), self.observations.collocation()[0]
+        warp, times = TimeWarp(resolution, onset, _EARLY_UNITS), self.observations.collocation()[0]
         if not self.follows_breaks:
-            return _TanhUnits(clock, span)
-        if self.drivers.bend_sharply:
+            return _TanhUnits(warp, span)
+        if self.drivers.need_fine_basis:
             return _collocation_splines(times)
-        points = clock.position(torch.tensor(times)).numpy()
+        points = warp.position(torch.tensor(times)).numpy()
         degree = self._degree()
         edges = np.linspace(0, points[-1], math.ceil(points[-1]) + 1)
         # Splines crowd towards the end. Unless the last piece has a point for each, they swing between them.
-        return Splines(clock, np.r_[0, edges[(edges > 0) & (edges <= points[-degree])], edges[-1]], degree)
+        return Splines(warp, np.r_[0, edges[(edges > 0) & (edges <= points[-degree])], edges[-1]], degree)
 
     def _degree(self) -> int:
         drifts = any(curve.drift for curve in self.learned)
@@ -74,20 +74,20 @@ def _collocation_splines(times: np.ndarray) -> Splines:
     the jump. The pieces at both ends are merged (not-a-knot), so that only the initial state is left free.
     """
     halfway = (times[1:] + times[:-1]) / 2
-    return Splines(Clock(1.0, 1.0, 0.0), np.r_[times[0], halfway[1:-1], times[-1]], 3)
+    return Splines(TimeWarp(1.0, 1.0, 0.0), np.r_[times[0], halfway[1:-1], times[-1]], 3)
 
 
 class _TanhUnits(nn.Module):
-    """A first layer whose units start one to each step of the clock."""
+    """A first layer whose units start one to each unit of warped time."""
 
-    def __init__(self, clock: Clock, span: float) -> None:
+    def __init__(self, warp: TimeWarp, span: float) -> None:
         super().__init__()
-        self.clock = clock
-        last = math.ceil(clock.position(torch.tensor(span, dtype=torch.float64)))
+        self.warp = warp
+        last = math.ceil(warp.position(torch.tensor(span, dtype=torch.float64)))
         self.centres = nn.Parameter(torch.arange(-_MARGIN, last + _MARGIN, dtype=torch.float64))
         self.log_widths = nn.Parameter(torch.full_like(self.centres, math.log(_WIDTH)))
 
     def forward(self, times: Tensor) -> tuple[Tensor, Tensor]:
         times, widths = times[:, None], self.log_widths.exp()
-        values = ((self.clock.position(times) - self.centres) / widths).tanh()
-        return values, (1 - values**2) * self.clock.speed(times) / widths
+        values = ((self.warp.position(times) - self.centres) / widths).tanh()
+        return values, (1 - values**2) * self.warp.speed(times) / widths

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from epikoop.data.examples import BATCHES_AN_EPOCH, Batch, Examples
 from epikoop.data.features import Part
-from epikoop.methods.networks.operator import LiftedOperators
+from epikoop.methods.networks.lifted_operators import LiftedOperators
 from epikoop.migrations import FORMAT
 from epikoop.options import Options
 
@@ -23,8 +23,8 @@ _FOLDS = 3  # of each candidate's networks, so many leave out every third season
 _WARM_UP = 20  # steps
 _TOLERANCE = 0.02  # a candidate whose held-out loss is this much higher gets 1/e of the weight
 _WIDENINGS = torch.linspace(1, 1.6, 13, dtype=torch.float64)
-# The noise on a feature, in its standard deviations, if there is one year of it. See `_blur`.
-_BLUR = {"calendar": 1.2, "year_end": 1.2, "wave": 1.0, "trend": 0.5}
+# The noise on a feature, in its standard deviations, if there is one year of it. See `_noise_sd`.
+_INPUT_NOISE = {"calendar": 1.2, "year_end": 1.2, "wave": 1.0, "trend": 0.5}
 
 
 class LearnerOptions(Options):
@@ -32,7 +32,7 @@ class LearnerOptions(Options):
 
     checkpoint: str | None = None  # forecast with this, and learn nothing
     units: list[Annotated[int, Field(ge=0, le=256)]] = Field([0, 16], min_length=1, max_length=8)
-    blur: list[Annotated[float, Field(ge=0, le=100)]] = Field([0.8, 1.6], min_length=1, max_length=8)
+    input_noise: list[Annotated[float, Field(ge=0, le=100)]] = Field([0.8, 1.6], min_length=1, max_length=8)
     epochs: int = Field(8, ge=1, le=10_000)
     batch_size: int = Field(256, ge=1, le=16_384)
     learning_rate: float = Field(0.015, gt=0, le=1)
@@ -40,7 +40,7 @@ class LearnerOptions(Options):
     without: tuple[Part, ...] = ()  # to measure what a part is worth
 
 
-class Memory(Options):
+class TrainingRecord(Options):
     """What a learner was shown, and how it did on the seasons that were held out."""
 
     features: list[str]
@@ -49,14 +49,14 @@ class Memory(Options):
     digest: str
     cut_off: date
     published: date | None = None
-    curves: list[dict[str, float]] = []  # a row for each epoch
+    epochs: list[dict[str, float]] = []  # the scores after each
 
 
 class Seasonal(LightningModule):
     """Quantiles of a series' change in the coming weeks, by a linear operator on its lifted state.
 
-    Each pair of `units` and `blur` is a candidate. Its loss on held-out seasons gives its weight in the
-    forecast, and the same seasons tell how much to widen the intervals.
+    Each pair of `units` and `input_noise` is a candidate. Its loss on held-out seasons gives its weight in
+    the forecast, and the same seasons tell how much to widen the intervals.
 
     Args:
         weeks: how many weeks ahead to learn.
@@ -71,8 +71,8 @@ class Seasonal(LightningModule):
     learns_from_history = True  # the DataModule then serves `Examples`
     mean: Tensor
     sd: Tensor
-    blur: Tensor
-    shares: Tensor
+    input_noise: Tensor
+    candidate_weights: Tensor
     widening: Tensor
     bounds: Tensor
 
@@ -80,40 +80,45 @@ class Seasonal(LightningModule):
         super().__init__()
         self.options, self.weeks, self.seed = LearnerOptions.parse(options, "learner"), weeks, seed
         self.save_hyperparameters({"weeks": weeks, "seed": seed, **self.options.plain()})
-        self.candidates = list(product(self.options.units, self.options.blur))
+        self.candidates = list(product(self.options.units, self.options.input_noise))
 
     def setup(self, stage: str) -> None:
-        if not hasattr(self, "memory"):
+        if not hasattr(self, "record"):
             data = self.trainer.datamodule  # type: ignore[attr-defined]
             examples, history = data.examples(self.weeks, self.options.without), data.history
             shown = {name: getattr(history, name) for name in ("digest", "cut_off", "published")}
             self._build(
-                Memory(features=examples.names, years=examples.years, series=examples.series, **shown)
+                TrainingRecord(features=examples.names, years=examples.years, series=examples.series, **shown)
             )
             self._standardise(examples)
 
     def forward(self, features: Tensor, levels: np.ndarray) -> Tensor:
         """The quantiles at `levels` of the change after each week, for `[example, feature]`."""
-        forecasters = self._laws(features)[:, _FOLDS:].mean(dim=1)
-        return _quantiles(torch.tensordot(self.shares, forecasters, 1), levels, self.widening)
+        forecasters = self._distributions(features)[:, _FOLDS:].mean(dim=1)
+        return _quantiles(torch.tensordot(self.candidate_weights, forecasters, 1), levels, self.widening)
 
     def training_step(self, batch: Batch) -> Tensor:
-        losses = _pinball(_quantiles(self._laws(batch.features, batch.noise), _LEVELS), batch.changes)
+        losses = _pinball(
+            _quantiles(self._distributions(batch.features, batch.noise), _LEVELS), batch.changes
+        )
+        # Network k skips the examples that touch a season of fold k. No season is in the last `_FOLDS`.
         folds = torch.arange(2 * _FOLDS, device=self.device)[:, None, None]
         seen = (batch.seasons % _FOLDS != folds).all(dim=-1)
         return (losses * seen).mean(dim=-1).sum()
 
     def validation_step(self, batch: Batch) -> None:
-        """Every rank has the same batch, and so comes to the same shares."""
+        """Every rank has the same batch, and so comes to the same weights."""
         examples = torch.arange(len(batch.features), device=self.device)
-        laws = self._laws(batch.features)[:, batch.seasons[:, 0] % _FOLDS, examples]
-        losses = _pinball(_quantiles(laws, _LEVELS), batch.changes).mean(dim=-1)
-        self.shares.copy_(torch.softmax(-losses.log() / _TOLERANCE, dim=0))
-        law = torch.tensordot(self.shares, laws, 1)
-        widened = [_pinball(_quantiles(law, _LEVELS, factor), batch.changes).mean() for factor in _WIDENINGS]
-        self.widening.copy_(_WIDENINGS[torch.stack(widened).argmin().item()])  # type: ignore[index]
+        distributions = self._distributions(batch.features)[:, batch.seasons[:, 0] % _FOLDS, examples]
+        losses = _pinball(_quantiles(distributions, _LEVELS), batch.changes).mean(dim=-1)
+        self.candidate_weights.copy_(torch.softmax(-losses.log() / _TOLERANCE, dim=0))
+        mixed = torch.tensordot(self.candidate_weights, distributions, 1)
+        widened = [
+            _pinball(_quantiles(mixed, _LEVELS, factor), batch.changes).mean() for factor in _WIDENINGS
+        ]
+        self.widening.copy_(_WIDENINGS[int(torch.stack(widened).argmin())])
 
-        quantiles = _quantiles(law, _LEVELS, self.widening)
+        quantiles = _quantiles(mixed, _LEVELS, self.widening)
         scores = {"loss/held_out": float(min(widened)), **_scores("held_out", quantiles, batch.changes)}
         scores["loss/train"] = float(_pinball(self(batch.features, _LEVELS), batch.changes).mean())
         if (latest := (batch.seasons[:, 0] == 0) & ~batch.related).any():
@@ -121,19 +126,19 @@ class Seasonal(LightningModule):
         self.log_dict(scores, logger=False, batch_size=len(examples))
 
     def on_train_start(self) -> None:
-        for row in self.memory.curves:  # a resumed run sends its curves again, so that they are unbroken
+        for row in self.record.epochs:  # a resumed run sends its curves again, so that they are unbroken
             self._send(row)
 
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             row = {name: float(value) for name, value in self.trainer.callback_metrics.items()}
-            self.memory.curves.append(row | {"step": self.global_step})
-            self._send(self.memory.curves[-1])
+            self.record.epochs.append(row | {"step": self.global_step})
+            self._send(self.record.epochs[-1])
             self.trainer.should_stop |= self.finished
 
     @property
     def finished(self) -> bool:
-        return len(self.memory.curves) >= self.options.epochs
+        return len(self.record.epochs) >= self.options.epochs
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.AdamW(self.parameters(), self.options.learning_rate, weight_decay=0.01)
@@ -144,28 +149,28 @@ class Seasonal(LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["epikoop"] = {"format": FORMAT, "method": "Seasonal", "memory": self.memory.plain()}
+        checkpoint["epikoop"] = {"format": FORMAT, "method": "Seasonal", "record": self.record.plain()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        memory = Memory.parse(checkpoint["epikoop"]["memory"])
-        if hasattr(self, "memory"):
-            self.memory = memory
+        record = TrainingRecord.parse(checkpoint["epikoop"]["record"])
+        if hasattr(self, "record"):
+            self.record = record
         else:
-            self._build(memory)
+            self._build(record)
 
-    def _build(self, memory: Memory) -> None:
-        self.memory, features = memory, len(memory.features)
+    def _build(self, record: TrainingRecord) -> None:
+        self.record, features = record, len(record.features)
         units = [units for units, _ in self.candidates for _ in range(2 * _FOLDS)]
         self.networks = LiftedOperators(features, units, self.weeks, torch.Generator().manual_seed(self.seed))
         if "operator" in self.options.without:
             self.networks.operator.requires_grad_(False).zero_()
-        strengths = torch.tensor([blur for _, blur in self.candidates], dtype=torch.float64)
+        strengths = torch.tensor([input_noise for _, input_noise in self.candidates], dtype=torch.float64)
         for name, value in {
             "mean": torch.zeros(features),
             "sd": torch.ones(features),
             "bounds": torch.zeros(2, features),
-            "blur": strengths.repeat_interleave(2 * _FOLDS)[:, None, None] * _blur(memory),
-            "shares": torch.ones_like(strengths) / len(strengths),
+            "input_noise": strengths.repeat_interleave(2 * _FOLDS)[:, None, None] * _noise_sd(record),
+            "candidate_weights": torch.ones_like(strengths) / len(strengths),
             "widening": torch.ones(()),
         }.items():
             self.register_buffer(name, value.double())
@@ -176,10 +181,14 @@ class Seasonal(LightningModule):
         self.sd.copy_(sd.where(sd > 1e-3, torch.inf))  # a feature that never varied says nothing
         self.bounds.copy_(torch.stack(examples.features.aminmax(dim=0)))
 
-    def _laws(self, features: Tensor, noise: Tensor | None = None) -> Tensor:
+    def _distributions(self, features: Tensor, noise: Tensor | None = None) -> Tensor:
         """Medians and spreads by candidate, network, example and week."""
         states = (features.clamp(*self.bounds) - self.mean) / self.sd
-        states = states.expand(len(self.blur), -1, -1) if noise is None else states + self.blur * noise
+        states = (
+            states.expand(len(self.input_noise), -1, -1)
+            if noise is None
+            else states + self.input_noise * noise
+        )
         return self.networks(states).unflatten(0, (len(self.candidates), -1))
 
     def _send(self, row: dict[str, float]) -> None:
@@ -187,20 +196,24 @@ class Seasonal(LightningModule):
             logger.log_metrics({name: row[name] for name in row if name != "step"}, step=int(row["step"]))
 
 
-def _blur(memory: Memory) -> Tensor:
-    """The sd of the noise that training adds to each feature, which acts as a ridge penalty on it.
+def _noise_sd(record: TrainingRecord) -> Tensor:
+    """The sd of the noise that training adds to each feature, which acts as a ridge penalty (Bishop, 1995).
 
     What all locations share is seen once a year, however many there are. The rest is seen once in each.
     """
-    groups = [name.split("/")[0] for name in memory.features]
-    one_year = torch.tensor([_BLUR.get(group, memory.series**-0.5) for group in groups], dtype=torch.float64)
-    return one_year / memory.years**0.5
+    groups = [name.split("/")[0] for name in record.features]
+    one_year = torch.tensor(
+        [_INPUT_NOISE.get(group, record.series**-0.5) for group in groups], dtype=torch.float64
+    )
+    return one_year / record.years**0.5
 
 
-def _quantiles(laws: Tensor, levels: np.ndarray, widening: Tensor | float = 1.0) -> Tensor:
+def _quantiles(distributions: Tensor, levels: np.ndarray, widening: Tensor | float = 1.0) -> Tensor:
     """Of Student's distribution with one spread below its median, and another above."""
-    standard = laws.new_tensor(stdtrit(_TAILS, levels)) * widening
-    return laws @ torch.stack([torch.ones_like(standard), standard.clamp(max=0), standard.clamp(min=0)])
+    standard = distributions.new_tensor(stdtrit(_TAILS, levels)) * widening
+    return distributions @ torch.stack(
+        [torch.ones_like(standard), standard.clamp(max=0), standard.clamp(min=0)]
+    )
 
 
 def _pinball(quantiles: Tensor, changes: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""How flows become reports: delays, completeness and noise."""
+"""How flows become reports: delays, sums over days, and noise."""

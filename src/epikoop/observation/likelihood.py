@@ -8,12 +8,14 @@ from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations, Stream
-from epikoop.dynamics.groups import in_group, split
+from epikoop.dynamics.groups import in_group, plain_name, split
 from epikoop.errors import InputError
 from epikoop.observation import roughness
 from epikoop.options import Options
 
 LEAST_NOISE = 1e-3  # relative; exact data are weighed as if they had this much
+# Anscombe's (1948) offsets: `√(count + 3/8)` is nearly normal around `√(mean + 1/8)`.
+COUNT_OFFSET, MEAN_OFFSET = 3 / 8, 1 / 8
 _POISSON = 1e-6  # a dispersion too small to matter
 
 
@@ -43,15 +45,7 @@ class Likelihood(nn.Module):
         measured = observations.levels if self.levels in ("lognormal", "gaussian") else []
         self._counted = observations.streams[len(measured) :]
         self.n_measured = sum(len(stream.values) for stream in measured)
-        self.relative_noise = self.level_noise = roughness.USUAL_NOISE
-        if measured and self.levels == "lognormal":
-            logs = [(s.middle, np.log(np.add(s.values, floors[s.name]))) for s in measured]
-            self.relative_noise = self.level_noise = max(roughness.white_noise(logs), LEAST_NOISE)
-        elif measured:
-            largest = max(max(stream.values) for stream in measured) or 1.0
-            noise = roughness.white_noise([(stream.middle, np.array(stream.values)) for stream in measured])
-            self.relative_noise = max(noise / largest, LEAST_NOISE)
-            self.level_noise = self.relative_noise * largest
+        self.level_noise, self.relative_noise = _noise_of_levels(measured, self.levels, floors)
 
         people = {s.name: 1.0 if s.is_count else observations.population or 1.0 for s in self._counted}
         dispersions = {s.name: self._dispersion_of(s, people[s.name]) for s in self._counted}
@@ -59,7 +53,7 @@ class Likelihood(nn.Module):
         self._of_totals = {
             total.name: min(
                 roughness.dispersion(total),
-                max(value for name, value in dispersions.items() if split(name)[0] == total.name),
+                max(value for name, value in dispersions.items() if plain_name(name) == total.name),
             )
             for total in observations.totals
         }
@@ -95,8 +89,9 @@ class Likelihood(nn.Module):
             parts.append(self._level_scale(expected[:n]) - self._level_scale(self.observed[:n]))
         if self._counted:
             mean, counts = (values[n:].clamp(min=0) * self.people for values in (expected, self.observed))
-            gap = -count_gap(mean, self.dispersion.hypot(self.uncertainty), counts)
-            parts.append(self.options.outliers * (gap / self.options.outliers).asinh())
+            residual = -anscombe_residual(mean, self.dispersion.hypot(self.uncertainty), counts)
+            # Linear near 0 and logarithmic far out, so that outliers lose their pull.
+            parts.append(self.options.outliers * (residual / self.options.outliers).asinh())
         return torch.cat(parts)
 
     def with_noise(self, expected: Tensor, normal: Tensor) -> Tensor:
@@ -105,8 +100,10 @@ class Likelihood(nn.Module):
         levels = expected[:n] + self.level_noise * normal[:n]
         if self.levels == "lognormal":
             levels = (expected[:n] + self.floors) * (self.level_noise * normal[:n]).exp() - self.floors
-        gap = self.options.outliers * (normal[n:] / self.options.outliers).sinh()
-        counts = shifted_counts(expected[n:] * self.people, self.dispersion.hypot(self.uncertainty), gap)
+        residual = self.options.outliers * (normal[n:] / self.options.outliers).sinh()
+        counts = counts_at_residual(
+            expected[n:] * self.people, self.dispersion.hypot(self.uncertainty), residual
+        )
         return torch.cat([levels, counts / self.people])
 
     def _level_scale(self, levels: Tensor) -> Tensor:
@@ -124,16 +121,32 @@ def _kind_of_levels(options: NoiseOptions, observations: Observations) -> str:
     return "negative_binomial" if whole else "lognormal"
 
 
-def count_gap(mean: Tensor, dispersion: Tensor, counts: Tensor) -> Tensor:
+def _noise_of_levels(measured: list[Stream], kind: str, floors: dict[str, float]) -> tuple[float, float]:
+    """The sd on the scale of their residuals, and as a share of their size."""
+    if not measured:
+        return roughness.USUAL_NOISE, roughness.USUAL_NOISE
+    if kind == "lognormal":
+        logs = [(stream.middle, np.log(np.add(stream.values, floors[stream.name]))) for stream in measured]
+        relative = max(roughness.white_noise(logs), LEAST_NOISE)
+        return relative, relative
+    largest = max(max(stream.values) for stream in measured) or 1.0
+    noise = roughness.white_noise([(stream.middle, np.array(stream.values)) for stream in measured])
+    relative = max(noise / largest, LEAST_NOISE)
+    return relative * largest, relative
+
+
+def anscombe_residual(mean: Tensor, dispersion: Tensor, counts: Tensor) -> Tensor:
     """How many standard deviations `counts` lie above `mean`."""
-    return _count_scale(counts + 3 / 8, dispersion) - _count_scale(mean + 1 / 8, dispersion)
+    return _variance_stabilised(counts + COUNT_OFFSET, dispersion) - _variance_stabilised(
+        mean + MEAN_OFFSET, dispersion
+    )
 
 
-def shifted_counts(mean: Tensor, dispersion: Tensor, gap: Tensor) -> Tensor:
-    """The counts that lie `gap` standard deviations above `mean`."""
-    scaled = (_count_scale(mean + 1 / 8, dispersion) + gap).relu()
-    return (((scaled * dispersion / 2).sinh() / dispersion) ** 2 - 3 / 8).relu()
+def counts_at_residual(mean: Tensor, dispersion: Tensor, residual: Tensor) -> Tensor:
+    """The counts that lie `residual` standard deviations above `mean`."""
+    scaled = (_variance_stabilised(mean + MEAN_OFFSET, dispersion) + residual).relu()
+    return (((scaled * dispersion / 2).sinh() / dispersion) ** 2 - COUNT_OFFSET).relu()
 
 
-def _count_scale(counts: Tensor, dispersion: Tensor) -> Tensor:
+def _variance_stabilised(counts: Tensor, dispersion: Tensor) -> Tensor:
     return 2 / dispersion * (dispersion * counts.sqrt()).asinh()

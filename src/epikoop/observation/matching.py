@@ -3,7 +3,7 @@
 from itertools import product
 
 from epikoop.data.observations import Observations, Stream, is_imports
-from epikoop.dynamics.groups import one_group, split
+from epikoop.dynamics.groups import one_group, plain_name
 from epikoop.dynamics.model import Model
 from epikoop.errors import InputError
 
@@ -35,4 +35,4 @@ def left_out(given: Observations, fitted: Observations) -> list[str]:
 
 
 def _plain_names(streams: list[Stream]) -> str:
-    return ", ".join(dict.fromkeys(split(stream.name)[0] for stream in streams))
+    return ", ".join(dict.fromkeys(plain_name(stream.name) for stream in streams))

@@ -8,12 +8,12 @@ from epikoop.data.observations import Stream
 USUAL_NOISE = 0.05
 # Grids and log-normal priors (median, sd) of φ, and of the change in weekly growth over a week.
 _DISPERSIONS, _DISPERSION_PRIOR = np.geomspace(0.005, 1.5, 40), (0.06, 0.8)
-_BENDS, _BEND_PRIOR = np.geomspace(0.002, 1, 12)[:, None], (0.12, 0.8)
-_OUTLIER_CHANCES, _OUTLIER_VARIANCES = (
-    np.array([0.99, 0.01])[:, None, None],
-    np.array([0, 2.0])[:, None, None],
-)
-_VAGUE = 100.0
+_WALK_SDS, _WALK_PRIOR = np.geomspace(0.002, 1, 12)[:, None], (0.12, 0.8)
+# Of a usual count and an outlier: the chance, and what it adds to the variance of the logarithm.
+_CHANCES = np.array([0.99, 0.01])[:, None, None]
+_ADDED_VARIANCES = np.array([0, 2.0])[:, None, None]
+_VAGUE = 100.0  # the variance of the first level and slope
+_MEDIAN_DEVIATION = 0.6745  # of a standard normal
 
 
 def dispersion(stream: Stream) -> float:
@@ -27,25 +27,28 @@ def dispersion(stream: Stream) -> float:
     logs = np.log(counts / stream.days if stream.is_count else counts)
     variances = 1 / counts + np.square(stream.uncertainty or 0)
     weeks = np.diff(stream.middle, prepend=stream.middle[0]) / 7
-    log_posterior = _log_prior(_DISPERSIONS, *_DISPERSION_PRIOR) + _log_prior(_BENDS, *_BEND_PRIOR)
+    log_posterior = _log_prior(_DISPERSIONS, *_DISPERSION_PRIOR) + _log_prior(_WALK_SDS, *_WALK_PRIOR)
 
     level, slope = logs[0], 0.0
     level_var, covariance, slope_var = _VAGUE, 0.0, _VAGUE
     for log, variance, step in zip(logs, variances, weeks, strict=True):
+        # Predict.
         level = level + step * slope
-        level_var = level_var + step * (2 * covariance + step * slope_var) + _BENDS**2 * step**3 / 3
-        covariance = covariance + step * slope_var + _BENDS**2 * step**2 / 2
-        slope_var = slope_var + _BENDS**2 * step
+        level_var = level_var + step * (2 * covariance + step * slope_var) + _WALK_SDS**2 * step**3 / 3
+        covariance = covariance + step * slope_var + _WALK_SDS**2 * step**2 / 2
+        slope_var = slope_var + _WALK_SDS**2 * step
 
+        # Score the count under both kinds of noise.
         error = log - level
-        error_var = level_var + variance + _DISPERSIONS**2 + _OUTLIER_VARIANCES
-        log_densities = np.log(_OUTLIER_CHANCES) - (np.log(error_var) + error**2 / error_var) / 2
+        error_var = level_var + variance + _DISPERSIONS**2 + _ADDED_VARIANCES
+        log_densities = np.log(_CHANCES) - (np.log(error_var) + error**2 / error_var) / 2
         log_density = np.logaddexp(*log_densities)
         log_posterior = log_posterior + log_density
         chances = np.exp(log_densities - log_density)
         score = (chances * error / error_var).sum(axis=0)
         information = (chances * (1 / error_var - (error / error_var - score) ** 2)).sum(axis=0)
 
+        # Update, with the mean and variance of the mixture.
         level, slope = level + level_var * score, slope + covariance * score
         slope_var = slope_var - information * covariance**2
         level_var, covariance = (part * (1 - information * level_var) for part in (level_var, covariance))
@@ -64,4 +67,4 @@ def white_noise(series: list[tuple[np.ndarray, np.ndarray]]) -> float:
             t, y = (np.lib.stride_tricks.sliding_window_view(array, 4) for array in (times, values))
             weights = 1 / (t[:, :, None] - t[:, None, :] + np.eye(4)).prod(axis=2)
             scaled += list((weights * y).sum(axis=1) / np.linalg.norm(weights, axis=1))
-    return float(np.median(np.abs(scaled)) / 0.6745) if scaled else USUAL_NOISE
+    return float(np.median(np.abs(scaled)) / _MEDIAN_DEVIATION) if scaled else USUAL_NOISE

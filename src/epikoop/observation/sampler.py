@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations, Stream
-from epikoop.dynamics.groups import split
+from epikoop.dynamics.groups import plain_name
 from epikoop.dynamics.model import Model
 from epikoop.observation.delays import Delay, earlier_events, share_reported
 
@@ -49,24 +49,23 @@ class Sampler(nn.Module):
     ) -> None:
         super().__init__()
         self.counted = [stream.name for stream in streams if stream.is_count]
-        times = self._times = _times_for(streams, observations, any(name in delays for name in self.counted))
         self._n_levels = len(streams) - len(self.counted)
-        self._week = max(1, min(_OPENING_DAYS, math.ceil(times[-1]) // 2))
         chances = [delays[s.name].by_day() if s.is_count and s.name in delays else None for s in streams]
-        column = np.repeat(np.arange(len(streams)), [len(stream.end) for stream in streams])
+        has_delay = any(delay is not None for delay in chances)
+        times = self._times = _times_for(streams, observations, with_midnights=has_delay)
+        self._week = max(1, min(_OPENING_DAYS, math.ceil(times[-1]) // 2))
         opening_rows, earlier_shares = _openings(streams, chances)
 
         # The sums are the streams' rows, and then the first and the second week for each opening row.
         parts = [_entries(stream, times, delay) for stream, delay in zip(streams, chances, strict=True)]
-        for start in (0, self._week):
-            edges = np.full(len(opening_rows), start)
-            rows, points = _steps(times, edges, edges + self._week)
-            parts.append((rows, points, np.full(len(rows), 1 / self._week)))
-        firsts = np.cumsum([0, *(len(stream.end) for stream in streams), len(opening_rows)])
+        parts += [_weekly_means(times, start, self._week, len(opening_rows)) for start in (0, self._week)]
+        lengths = [len(stream.end) for stream in streams]
+        firsts = np.cumsum([0, *lengths, len(opening_rows)])
         sums = np.concatenate([first + rows for first, (rows, _, _) in zip(firsts, parts, strict=True)])
         _, points, weights = map(np.concatenate, zip(*parts, strict=True))
-        self.row_of_sum = np.r_[np.arange(len(column)), opening_rows, opening_rows]
-        self._entries = Entries(sums, points, column[self.row_of_sum[sums]], weights)
+        stream_of_row = np.repeat(np.arange(len(streams)), lengths)
+        self.row_of_sum = np.r_[np.arange(sum(lengths)), opening_rows, opening_rows]
+        self._entries = Entries(sums, points, stream_of_row[self.row_of_sum[sums]], weights)
 
         levels, counted = model.levels, model.counted
         masks = [levels[stream.name] for stream in streams[: self._n_levels]]
@@ -75,8 +74,8 @@ class Sampler(nn.Module):
             "start": times[:1],
             "level_masks": np.reshape(masks, (-1, len(model.compartments))).T.astype(float),
             "masks": np.reshape([counted[name] for name in self.counted], (-1, len(model.flows))).T,
-            "are_cases": np.array([split(name)[0] == "cases" for name in self.counted], dtype=bool),
-            "units": np.where(column < self._n_levels, 1.0, observations.population or 1.0),
+            "are_cases": np.array([plain_name(name) == "cases" for name in self.counted], dtype=bool),
+            "units": np.where(stream_of_row < self._n_levels, 1.0, observations.population or 1.0),
             "_sums": sums,
             "_cells": points * len(streams) + self._entries.streams,
             "_weights": weights,
@@ -129,6 +128,13 @@ def _entries(stream: Stream, times: np.ndarray, chances: np.ndarray | None) -> t
         return rows, points, np.ones(len(rows))
     rows, points = _steps(times, np.floor(start) - len(chances), np.ceil(end))
     return rows, points, share_reported(chances, np.ceil(times[points]) - 1, start[rows], end[rows])
+
+
+def _weekly_means(times: np.ndarray, start: int, week: int, copies: int) -> tuple[np.ndarray, ...]:
+    """As `_entries`, for so many rows that each hold the mean daily events in the `week` from `start`."""
+    starts = np.full(copies, start)
+    rows, points = _steps(times, starts, starts + week)
+    return rows, points, np.full(len(rows), 1 / week)
 
 
 def _steps(times: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

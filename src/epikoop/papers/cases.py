@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from epikoop.evaluation.accuracy import errors
 from epikoop.files import write_text
+from epikoop.inference.accuracy import errors
 from epikoop.inference.checks import departure
 from epikoop.inference.fit import Fit
 from epikoop.koopman.validation import unseen_figures

@@ -10,7 +10,7 @@ from epikoop.data.observations import Observations
 from epikoop.dynamics.groups import member
 from epikoop.errors import InputError, suggest
 from epikoop.options import Options
-from epikoop.rates.curve import RateFunction
+from epikoop.rates.curve import RateCurve
 from epikoop.rates.options import Drift, Rate
 
 _KINDS: dict[str, dict[str, float]] = {"shared": {}, "pooled": {"sd": 0.3}, "separate": {"sd": 3.0}}
@@ -37,18 +37,17 @@ class ByGroup(Options):
             if value not in _KINDS:
                 raise ValueError(f"unknown kind {value!r}. {suggest(value, _KINDS)}")
             return _KINDS[value]
-        estimates = isinstance(value, dict) and any(
-            value.get(key) is not None for key in ("reference", "drift")
-        )
-        return value | _KINDS["separate"] if estimates and value.get("sd") is None else value
+        if not isinstance(value, dict) or value.get("sd") is not None:
+            return value
+        is_estimated = value.get("reference") is not None or value.get("drift") is not None
+        return value | _KINDS["separate"] if is_estimated else value
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.reference in self.values:
             raise ValueError(f"the reference {self.reference!r} has a value of its own. Choose another.")
-        if any(
-            drift and drift.alternatives for drift in (self.drift, *(r.drift for r in self.values.values()))
-        ):
+        drifts = [self.drift, *(rate.drift for rate in self.values.values())]
+        if any(drift and drift.alternatives for drift in drifts):
             raise ValueError("only the drift of a shared rate can have alternatives. Remove them.")
         if any(rate.column or rate.effects for rate in self.values.values()):
             raise ValueError("a column or an effect goes with the shared rate. Give it under model.rates.")
@@ -60,7 +59,7 @@ class ByGroup(Options):
 
     def curves(
         self, rate: str, groups: tuple[str, ...], observations: Observations
-    ) -> Iterator[tuple[RateFunction, np.ndarray]]:
+    ) -> Iterator[tuple[RateCurve, np.ndarray]]:
         """The further curves of `rate`, each with its exponent in every group."""
         for name in (*self.factors, *self.values, *filter(None, [self.reference])):
             if name not in groups:
@@ -68,14 +67,14 @@ class ByGroup(Options):
                     f"model.by_group.{rate}: there is no group {name!r}. {suggest(name, groups)}"
                 )
         sharing = self.sharing(groups)
-        anchor = np.isin(groups, [self.reference]) if self.reference else sharing / max(sharing.sum(), 1)
-        for group, only, weight in zip(groups, np.eye(len(groups)), anchor, strict=True):
+        centre = np.isin(groups, [self.reference]) if self.reference else sharing / max(sharing.sum(), 1)
+        for group, only, weight in zip(groups, np.eye(len(groups)), centre, strict=True):
             name = member(rate, group)
             if group in self.values:
-                yield RateFunction(name, self.values[group], observations), only
+                yield RateCurve(name, self.values[group], observations), only
                 continue
             if group in self.factors:
-                yield RateFunction(f"{name} factor", Rate(fixed=self.factors[group]), observations), only
+                yield RateCurve(f"{name} factor", Rate(fixed=self.factors[group]), observations), only
             if self.sd:
                 prior = Rate(guess=1, lower=1e-3, prior_sd=self.sd, drift=self.drift)
-                yield RateFunction(f"{name} deviation", prior, observations), only - weight * sharing
+                yield RateCurve(f"{name} deviation", prior, observations), only - weight * sharing

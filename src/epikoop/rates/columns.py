@@ -49,9 +49,11 @@ def levels(name: str, observations: Observations) -> np.ndarray:
 
 def counts(stream: Stream, observations: Observations) -> np.ndarray:
     """Each count is spread over its row's days. Days without a row have none, until the rows end."""
-    edges, after = np.ravel([stream.start, stream.end], order="F"), np.cumsum(stream.values)
-    totals = np.ravel([after - stream.values, after], order="F")
-    last, held_for = edges[-1], min(_HELD_DAYS, edges[-1] - edges[0])
+    after = np.cumsum(stream.values)
+    edges = np.column_stack([stream.start, stream.end]).ravel()
+    totals = np.column_stack([after - stream.values, after]).ravel()  # the running total at each edge
+    last = edges[-1]
+    held_for = min(_HELD_DAYS, last - edges[0])
     held = (totals[-1] - np.interp(last - held_for, edges, totals)) / held_for
 
     def total_by(times: np.ndarray) -> np.ndarray:

@@ -11,30 +11,32 @@ from epikoop.dynamics.groups import Grouped, in_group, member, split
 from epikoop.dynamics.model import Model
 from epikoop.dynamics.reproduction import reproduction_by_group
 from epikoop.errors import InputError
-from epikoop.rates import first_guess as alone
-from epikoop.rates.curves import Curves
+from epikoop.rates import first_guess as one_population
+from epikoop.rates.curves import RateCurves
 from epikoop.rates.first_guess import FirstGuess
 
 _VAGUE_SD, _UNKNOWABLE_SD = 2.0, 0.3
 
 
-def floors(curves: Curves, observations: Observations, known: dict[str, float]) -> np.ndarray:
+def floors(curves: RateCurves, observations: Observations, known: dict[str, float]) -> np.ndarray:
     """See `first_guess.floors`. It is at least a day's doses, which may start into an empty compartment."""
     model, reported = curves.model, curves.named["reporting"].guess * curves.named["population_share"].guess
     if isinstance(model, Grouped):
         groups = _each_group(model, observations, known)
-        floor = _joined(model, [alone.floors(model.base, *group, reported) for group in groups])
+        floor = _joined(model, [one_population.floors(model.base, *group, reported) for group in groups])
     else:
-        floor = alone.floors(model, observations, known, reported)
+        floor = one_population.floors(model, observations, known, reported)
     highest = curves.rates(torch.tensor(observations.days)).detach().numpy().max(axis=0)
-    return np.maximum(floor, alone.known_arrivals(model, highest))
+    return np.maximum(floor, one_population.known_arrivals(model, highest))
 
 
 def known_state(model: Model, known: dict[str, float]) -> np.ndarray:
     """See `first_guess.known_state`. A group's own entry, such as `r[80+]`, is a fraction of that group."""
     if not isinstance(model, Grouped):
-        return alone.known_state(model, known)
-    return _joined(model, [alone.known_state(model.base, in_group(known, group)) for group in model.groups])
+        return one_population.known_state(model, known)
+    return _joined(
+        model, [one_population.known_state(model.base, in_group(known, group)) for group in model.groups]
+    )
 
 
 def initial_sd(model: Model, observations: Observations, known: dict[str, float], noise: float) -> np.ndarray:
@@ -46,7 +48,7 @@ def initial_sd(model: Model, observations: Observations, known: dict[str, float]
 
 
 def first_guess(
-    curves: Curves,
+    curves: RateCurves,
     observations: Observations,
     known: dict[str, float],
     lags: dict[str, float],
@@ -55,7 +57,7 @@ def first_guess(
     """See `first_guess.first_guess`."""
     model = curves.model
     if not isinstance(model, Grouped):
-        return alone.first_guess(model, observations, curves.named, known, lags, times)
+        return one_population.first_guess(model, observations, curves.named, known, lags, times)
     base, guesses = model.base, []
     transmits = np.isin(base.rate_names, base.transmission)
     rates = curves.rates_from(curves.guesses).reshape(len(model.groups), -1)
@@ -69,20 +71,20 @@ def first_guess(
             own[name] = copy(curves.named.get(member(name, group), own[name]))
             own[name].guess = value
         try:
-            guesses.append(alone.first_guess(base, seen, own, start, lags, times))
+            guesses.append(one_population.first_guess(base, seen, own, start, lags, times))
         except InputError as error:
             raise InputError(f"group {group!r}: {error}") from None
 
     states = _joined(model, [guess.states for guess in guesses])
     rates = np.concatenate([guess.rates for guess in guesses], axis=1)
-    apart = _infections(model.with_mixing(np.eye(len(model.groups))), states, rates)
-    correction = apart / _infections(model, states, rates)
-    return FirstGuess(
-        times, states, rates * np.where(transmits, correction[..., None], 1).reshape(rates.shape)
-    )
+    # Transmission is scaled so that each group has the same infections with its contacts as it had alone.
+    isolated = _infections(model.with_mixing(np.eye(len(model.groups))), states, rates)
+    correction = isolated / _infections(model, states, rates)
+    factors = np.where(transmits, correction[..., None], 1).reshape(rates.shape)
+    return FirstGuess(times, states, rates * factors)
 
 
-def centre_on_r(curves: Curves, guess: FirstGuess, known: dict[str, float]) -> None:
+def centre_on_r(curves: RateCurves, guess: FirstGuess, known: dict[str, float]) -> None:
     """Move the prior of transmission to where the typical case infects `reproduction` others.
 
     That depends on the contacts, and on how the groups differ, which the first guess has to tell.
@@ -95,13 +97,9 @@ def centre_on_r(curves: Curves, guess: FirstGuess, known: dict[str, float]) -> N
         times = torch.tensor(guess.times)
         levels = {name: curves.named[name](times).median().numpy() for name in curves.of_groups}
     rates = curves.rates_from(curves.guesses | levels)
-    start = known_state(model, known).reshape(len(model.groups), -1)
-    start[:, 0] = np.where(np.isnan(start[:, 0]), model.shares - np.nansum(start, axis=1), start[:, 0])
-    start = np.nan_to_num(start).clip(min=0)
-    # Whoever is left over is alive and not susceptible, and that is all that R asks of them.
-    start[:, model.base.compartments.index(model.base.infected[0])] += model.shares - start.sum(axis=1)
+    start = _joined(model, [one_population.state_for_r(model.base, in_group(known, g)) for g in model.groups])
     cases = _infections(model, guess.states, guess.rates).sum(axis=0)
-    typical = np.average(reproduction_by_group(model, start.ravel(), rates), weights=cases) + 1e-300
+    typical = np.average(reproduction_by_group(model, start, rates), weights=cases) + 1e-300
     curve.guess = float(np.clip(curve.guess * curve.rate.reproduction / typical, *np.exp(curve.bounds)))
 
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations
+from epikoop.rates.caching import cached_by_times
 from epikoop.rates.options import Rate
-from epikoop.rates.remembered import remembered
 
 _KINK = 1e-3  # the least change in slope a day that counts, relative to the curve's size
 
 
-class RateFunction(nn.Module):
+class RateCurve(nn.Module):
     """One parameter over time. It is learned as a logarithm.
 
     It is a factor of the rate `multiplies`. At the times in `breaks` it is not smooth.
@@ -31,9 +31,7 @@ class RateFunction(nn.Module):
         self.bounds = math.log(rate.lower), math.log(rate.upper)
         knots = np.zeros(1)
         if self.drift and observations:
-            every, cut_off = self.drift.every, observations.last_day + 1
-            after = math.ceil((observations.span - cut_off) / every)
-            knots = cut_off + every * np.arange(-math.ceil(cut_off / every) - 1, after + 2)
+            knots = _knots(self.drift.every, observations)
         self.register_buffer("knots", torch.tensor(knots))
         if self.learned:
             self.log_value = nn.Parameter(torch.full_like(self.knots, math.log(self.guess)))
@@ -52,7 +50,7 @@ class RateFunction(nn.Module):
             return torch.ones_like(times)[:, None]
         return times.new_zeros(len(times), len(self.knots)).scatter(1, *self.local_basis(times))
 
-    @remembered
+    @cached_by_times
     def local_basis(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """The columns of `basis` that are not zero at each time, and their values. A drift's are cubic."""
         if not self.drift:
@@ -69,6 +67,7 @@ class RateFunction(nn.Module):
         return bool(self.drift or self.rate.effects)
 
     def prior(self) -> Tensor:
+        """Standardised residuals: of the first coefficient, and of each step of the `Walk`."""
         offsets = self.log_value - math.log(self.guess)
         first = offsets[:1] / self.rate.prior_sd
         if not self.drift:
@@ -87,7 +86,7 @@ class RateFunction(nn.Module):
         self.log_value.copy_(torch.tensor(start).clamp(*self.bounds))
 
 
-class KnownRate(RateFunction):
+class KnownCurve(RateCurve):
     """A curve that the data give, by its mean on each day from the one before the window."""
 
     daily: Tensor
@@ -103,6 +102,14 @@ class KnownRate(RateFunction):
 
     def forward(self, times: Tensor) -> Tensor:
         return between_days(self.daily, times)
+
+
+def _knots(every: float, observations: Observations) -> np.ndarray:
+    """Through the cut-off, with the one beyond each end of the span that a cubic spline needs."""
+    cut_off = observations.last_day + 1
+    before = math.ceil(cut_off / every)
+    after = math.ceil((observations.span - cut_off) / every)
+    return cut_off + every * np.arange(-before - 1, after + 2)
 
 
 def between_days(daily: Tensor, times: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ DISEASES = {
     "ebola": Disease(sigma=0.0877, gamma=0.256, delta=0.25, fatality=0.708, fatality_sd=0.5),
 }
 
-# The priors of drift were chosen for a generation time of 8 days.
+# The priors of drift were chosen for a generation time of 8 days; docs/forecasting.md has their scores.
 _GENERATION = 8.0
 _WINDOW, _LONGEST_WINDOW, _KNOT_SPACING = 70, 7000, 7
 _SETTLED_R = 0.95
@@ -49,42 +49,77 @@ def with_disease(config: dict[str, Any]) -> dict[str, Any]:
         return config
     if not isinstance(name, str) or name.casefold() not in DISEASES:
         raise InputError(f"disease: unknown disease {name!r}. {suggest(name, DISEASES)}")
-    disease = DISEASES[name.casefold()]
     section = config.get("model") or {}
-    options = section.get("init_args") or {} if isinstance(section, dict) else None
+    options = (section.get("init_args") or {}) if isinstance(section, dict) else None
     if not isinstance(options, dict) or not isinstance(options.get("rates", {}), dict):
         return config  # the config's own check names the fault
     model = Model.parse(options.get("dynamics", "SEIRD"), "model.dynamics")
-    # With k stages, infections come (k + 1) / 2k of the way through the period. Keep the generation time.
-    stages = max(model.stages.get(name, 1) for name in model.infectious)
-    disease = disease._replace(gamma=round(disease.gamma * (stages + 1) / (2 * stages), 6))
-    rates = dict(options.get("rates", {}))
-    for rate in (rate for rate in model.rate_names if rate in ("sigma", "gamma", "delta")):
-        # A rate that is to be learned starts from the disease's value.
-        rates[rate] = _filled(rates.get(rate, getattr(disease, rate)), {"guess": getattr(disease, rate)})
+    disease = DISEASES[name.casefold()]
+    rates = _with_periods(options.get("rates", {}), model, disease)
     if {"mu", "gamma"} <= set(model.rate_names):
         mu = _rate("mu", rates)
         if mu.fixed is None and mu.guess is None:
             model = _with_mu_out_of_gamma(model)
-        guess = float(f"{disease.fatality * _rate('gamma', rates).centre('gamma'):.4g}")
-        rates["mu"] = _filled(rates.get("mu", {}), {"guess": guess or None, "prior_sd": disease.fatality_sd})
+        rates["mu"] = _filled(rates.get("mu", {}), _fatality_prior(rates, disease))
 
-    # Knots come about once a generation, but no closer than weekly totals can resolve. Where a week holds
-    # several generations, the same change in growth is a smaller change in R.
-    generations = _generation_time(model, rates) / _GENERATION
-    slow, fast = max(round(generations, 1), 1.0), min(round(generations, 2), 1.0)
-    for rate, prior in _priors(model, slow, fast).items():
+    pace = _Pace.of(_generation_time(model, rates))
+    for rate, prior in _priors(model, pace).items():
         if isinstance(given := rates.get(rate, {}), dict):
-            rates[rate] = _filled(given, _beside(given, prior))
-    if isinstance(data := config.get("data"), dict) and data.get("group_by"):
-        options = options | {
-            "by_group": _filled(options.get("by_group", {}), _by_group(rates, model, slow, fast))
-        }
+            rates[rate] = _filled(given, _applicable(prior, given))
+    options = options | {"dynamics": model.plain(), "rates": rates}
+    data = config.get("data", {})
+    if isinstance(data, dict) and data.get("group_by"):
+        options["by_group"] = _filled(options.get("by_group", {}), _by_group(rates, model, pace))
     return config | {
         "disease": name.casefold(),
-        "model": section | {"init_args": options | {"dynamics": model.plain(), "rates": rates}},
-        "data": _filled(config.get("data", {}), {"window": min(round(_WINDOW * slow), _LONGEST_WINDOW)}),
+        "model": section | {"init_args": options},
+        "data": _filled(data, {"window": pace.window}),
     }
+
+
+class _Pace(NamedTuple):
+    """How the priors change with the generation time.
+
+    Knots come about once a generation, but no closer than weekly totals can resolve. Where a week holds
+    several generations, the same change in growth is a smaller change in R.
+    """
+
+    stretch: float  # of time, 1 or more
+    shrink: float  # of the changes in log R, 1 or less
+
+    @classmethod
+    def of(cls, generation_time: float) -> "_Pace":
+        ratio = generation_time / _GENERATION
+        return cls(stretch=max(round(ratio, 1), 1.0), shrink=min(round(ratio, 2), 1.0))
+
+    @property
+    def window(self) -> int:
+        return min(round(_WINDOW * self.stretch), _LONGEST_WINDOW)
+
+    @property
+    def knot_spacing(self) -> float:
+        return round(_KNOT_SPACING * self.stretch, 1)
+
+    def sd(self, usual: float) -> float:
+        return round(usual * self.shrink, 4)
+
+
+def _with_periods(given: dict[str, Any], model: Model, disease: Disease) -> dict[str, Any]:
+    """A period is fixed at the disease's. One that is to be learned starts from there."""
+    # With k stages, infections come (k + 1) / 2k of the way through the period. Keep the generation time.
+    stages = max(model.stages.get(name, 1) for name in model.infectious)
+    gamma = round(disease.gamma * (stages + 1) / (2 * stages), 6)
+    usual = {"sigma": disease.sigma, "gamma": gamma, "delta": disease.delta}
+    return given | {
+        name: _filled(given.get(name, usual[name]), {"guess": usual[name]})
+        for name in model.rate_names
+        if name in usual
+    }
+
+
+def _fatality_prior(rates: dict[str, Any], disease: Disease) -> dict[str, Any]:
+    mu = disease.fatality * _rate("gamma", rates).centre("gamma")
+    return {"guess": float(f"{mu:.4g}") or None, "prior_sd": disease.fatality_sd}
 
 
 def _with_mu_out_of_gamma(model: Model) -> Model:
@@ -97,22 +132,24 @@ def _with_mu_out_of_gamma(model: Model) -> Model:
     return model.model_copy(update={"flows": tuple(flows)})
 
 
-def _priors(model: Model, slow: float, fast: float) -> dict[str, dict[str, Any]]:
-    every = round(_KNOT_SPACING * slow, 1)
-    first, *others = (walk | {"sd": round(walk["sd"] * fast, 4)} for walk in (_ENDEMIC, *_ALTERNATIVES))
-    priors = {name: {"prior_sd": 1.0, "drift": first | {"every": every}} for name in model.transmission}
-    if len(priors) == 1:
+def _priors(model: Model, pace: _Pace) -> dict[str, dict[str, Any]]:
+    """Of transmission and fatality. Only a single rate of transmission can have its prior on R."""
+    endemic, *alternatives = (walk | {"sd": pace.sd(walk["sd"])} for walk in (_ENDEMIC, *_ALTERNATIVES))
+    transmission = {"prior_sd": 1.0, "drift": endemic | {"every": pace.knot_spacing}}
+    if len(model.transmission) == 1:
         on_r = {
-            "reproduction": round(_SETTLED_R**fast, 3),
-            "drift": {"alternatives": others, "switching": _SWITCHING},
+            "reproduction": round(_SETTLED_R**pace.shrink, 3),
+            "drift": {"alternatives": alternatives, "switching": _SWITCHING},
         }
-        priors = {name: _filled(prior, on_r) for name, prior in priors.items()}
-    fatality = {"drift": {"sd": _FATALITY_DRIFT, "every": every}}
-    return priors | ({"mu": fatality} if "mu" in model.rate_names else {})
+        transmission = _filled(transmission, on_r)
+    priors = dict.fromkeys(model.transmission, transmission)
+    if "mu" in model.rate_names:
+        priors["mu"] = {"drift": {"sd": _FATALITY_DRIFT, "every": pace.knot_spacing}}
+    return priors
 
 
-def _beside(given: dict[str, Any], prior: dict[str, Any]) -> dict[str, Any]:
-    """What is left of our `prior` beside a rate as `given`. A walk of the user's own has no rivals."""
+def _applicable(prior: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """What holds of our `prior` for a rate as `given`. A walk of the user's own has no alternatives."""
     if not isinstance(drift := given.get("drift"), dict):
         return prior | {"drift": None}
     if "alternatives" not in prior["drift"]:
@@ -122,14 +159,15 @@ def _beside(given: dict[str, Any], prior: dict[str, Any]) -> dict[str, Any]:
     return prior if "guess" in given or "alternatives" in drift else prior | {"prior_sd": _ENDEMIC_SPREAD}
 
 
-def _by_group(rates: dict[str, Any], model: Model, slow: float, fast: float) -> dict[str, dict[str, Any]]:
+def _by_group(rates: dict[str, Any], model: Model, pace: _Pace) -> dict[str, dict[str, Any]]:
     """The rates that are learned differ between groups, and transmission does so over time."""
-    drift = {"sd": round(_GROUP_DRIFT * fast, 4), "every": round(_KNOT_SPACING * slow, 1)}
+    drift = {"sd": pace.sd(_GROUP_DRIFT), "every": pace.knot_spacing}
     usual = {
         name: {"sd": _GROUP_SD, "drift": drift if _rate(name, rates).drift else None}
         for name in model.transmission
     }
-    usual |= {"mu": {"sd": _GROUP_FATALITY_SD}} if "mu" in model.rate_names else {}
+    if "mu" in model.rate_names:
+        usual["mu"] = {"sd": _GROUP_FATALITY_SD}
     return {name: rule for name, rule in usual.items() if _rate(name, rates).fixed is None}
 
 

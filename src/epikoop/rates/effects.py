@@ -11,23 +11,23 @@ from torch import Tensor, nn
 from epikoop.data.observations import Observations
 from epikoop.errors import InputError
 from epikoop.rates import columns
-from epikoop.rates.curve import RateFunction, between_days, rough_days
+from epikoop.rates.curve import RateCurve, between_days, rough_days
 from epikoop.rates.options import Effect, Rate
 
 YEAR = 365.25
 _LARGEST = 30.0  # logarithm of a factor, so that a trend cannot overflow in a long horizon
 
 
-def effect_curves(rates: Mapping[str, Rate], observations: Observations) -> list["EffectFunction"]:
+def effect_curves(rates: Mapping[str, Rate], observations: Observations) -> list["EffectCurve"]:
     """A curve for each effect on any of `rates`."""
     return [
-        EffectFunction(name, effect, rate, observations)
+        EffectCurve(name, effect, rate, observations)
         for rate, options in rates.items()
         for name, effect in options.effects.items()
     ]
 
 
-class EffectFunction(RateFunction):
+class EffectCurve(RateCurve):
     """The factor by which one effect multiplies the rate `multiplies`, over time.
 
     A course that is the same all through the window cannot be told from the rate itself. Unless its factor
@@ -45,10 +45,10 @@ class EffectFunction(RateFunction):
 
         course = _course(effect, observations, f"model.rates.{multiplies}.effects.{name}")
         self.register_buffer("daily", torch.tensor(course), persistent=False)
-        # How far the course moves within the window. The prior is on the effect of that much.
+        # The prior is on the effect of all the change that the window shows.
         in_window = course[1 : math.ceil(observations.last_day) + 2]
-        self.reach = 1.0 if effect.harmonics else float(np.ptp(in_window))
-        self.learned = effect.fixed is None and self.reach > 0
+        self.range_in_window = 1.0 if effect.harmonics else float(np.ptp(in_window))
+        self.learned = effect.fixed is None and self.range_in_window > 0
         if self.learned or effect.fixed:
             self.breaks = rough_days(course)
         if self.learned:
@@ -71,7 +71,7 @@ class EffectFunction(RateFunction):
         return torch.cat([angles.cos(), angles.sin()], dim=1)
 
     def prior(self) -> Tensor:
-        return self.log_value * self.reach / self.effect.prior_sd
+        return self.log_value * self.range_in_window / self.effect.prior_sd
 
     def start_from(self, times: np.ndarray, values: np.ndarray) -> None:
         """Start the search where the factor comes closest to `values`, up to a constant."""

@@ -9,8 +9,8 @@ from epikoop.dynamics import nsfd
 from epikoop.dynamics.model import Model
 from epikoop.dynamics.turnover import BIRTHS
 from epikoop.errors import InputError
-from epikoop.rates.curve import RateFunction
-from epikoop.rates.search import rescued
+from epikoop.rates.curve import RateCurve
+from epikoop.rates.search import search_globally
 
 _EARLIER_GROWTH = 0.1  # a day; counts are taken to have grown like this before the window
 
@@ -48,17 +48,29 @@ def known_state(model: Model, known: dict[str, float]) -> np.ndarray:
     return state
 
 
+def state_for_r(model: Model, known: dict[str, float]) -> np.ndarray:
+    """The `known` levels, with everyone else susceptible, unless the susceptible are known too."""
+    state = known_state(model, known)
+    susceptible = 1 - np.nansum(state) if np.isnan(state[0]) else state[0]
+    state = np.r_[max(susceptible, 1e-6), np.nan_to_num(state[1:])]
+    # Whoever is left over is alive and not susceptible, and that is all that R asks of them.
+    state[model.compartments.index(model.infected[0])] += max(1 - state.sum(), 0)
+    return state
+
+
 def known_arrivals(model: Model, rates: np.ndarray) -> np.ndarray:
     """What flows of known size bring each day to the compartments outside the course of infection."""
-    eq, everywhere = model.equations, (model.disease_free + 1e-3) / (1 + 1e-3 * len(model.compartments))
-    arrivals = (eq.flows(everywhere, rates) * eq.pool_of.any(axis=0)) @ eq.change.clip(min=0)
+    eq = model.equations
+    nowhere_empty = (model.disease_free + 1e-3) / (1 + 1e-3 * len(model.compartments))
+    known_flows = eq.flows(nowhere_empty, rates) * eq.pool_of.any(axis=0)
+    arrivals = known_flows @ eq.change.clip(min=0)
     return arrivals * (model.disease_free == 0) * ~np.isin(model.compartments, model.infected)
 
 
 def first_guess(
     model: Model,
     observations: Observations,
-    curves: dict[str, RateFunction],
+    curves: dict[str, RateCurve],
     known: dict[str, float],
     lags: dict[str, float],
     times: np.ndarray,
@@ -66,8 +78,33 @@ def first_guess(
     """`known` is what is given of the initial state, and `lags` are the streams' mean delays."""
     guesses = {name: curve.guess for name, curve in curves.items()}
     rates = np.array([guesses[name] for name in model.rate_names])
+    seen = _seen_levels(model, observations, known, guesses, times)
+    if not observations.counts:
+        states = _following_levels(model, rates, times, seen)
+        if (better := search_globally(model, observations, curves, states[0])) is not None:
+            rates, states = better, _following_levels(model, better, times, seen)
+        return FirstGuess(times, states, np.tile(rates, (len(times), 1)))
+
+    _check_totals(model, observations)
+    daily = _daily_flows(observations, guesses, lags, times)
+    learned = np.array([curves[name].learned for name in model.rate_names])
+    highest = np.where(learned, [curves[name].rate.upper for name in model.rate_names], np.inf)
+    rates = np.minimum(_matching_ratios(model, rates, learned, daily), highest)
+    immune = np.nan_to_num(known_state(model, known)) * ~np.isin(model.compartments, model.infected)
+    immune[0] = 0
+    states, rates = _following_counts(model, rates, times, daily, immune)
+    return FirstGuess(times, np.where(np.isnan(seen), states, seen), rates)
+
+
+def _seen_levels(
+    model: Model,
+    observations: Observations,
+    known: dict[str, float],
+    guesses: dict[str, float],
+    times: np.ndarray,
+) -> np.ndarray:
+    """The observed levels, interpolated in their logarithms, and the `known` start. The rest is NaN."""
     floor = floors(model, observations, known, guesses["reporting"] * guesses["population_share"])
-    start = known_state(model, known)
     seen = np.full((len(times), len(model.compartments)), np.nan)
     for stream in observations.levels:
         mask = model.levels[stream.name]
@@ -75,28 +112,23 @@ def first_guess(
         until = times <= stream.end[-1] + 1e-9
         level = np.exp(np.interp(times[until], stream.end, logs)) - floor @ mask
         seen[np.ix_(until, mask > 0)] = level[:, None] / mask.sum()
+    start = known_state(model, known)
     seen[0] = np.where(np.isnan(start), seen[0], start)
-    if not observations.counts:
-        states = _following_levels(model, rates, times, seen)
-        if (better := rescued(model, observations, curves, states[0])) is not None:
-            rates, states = better, _following_levels(model, better, times, seen)
-        return FirstGuess(times, states, np.tile(rates, (len(times), 1)))
+    return seen
 
-    _check_totals(model, observations)
+
+def _daily_flows(
+    observations: Observations, guesses: dict[str, float], lags: dict[str, float], times: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The flow behind each stream of counts, as a fraction of the population a day."""
     people = (observations.population or 1) * guesses["population_share"]
     daily = {}
     for stream in observations.counts:
         logs = np.log(np.add(stream.values, 0.5) / stream.days)
-        share = guesses["reporting"] if stream.name == "cases" else 1
-        daily[stream.name] = np.exp(np.interp(times, stream.middle - lags.get(stream.name, 0), logs))
-        daily[stream.name] /= people * share
-    learned = np.array([curves[name].learned for name in model.rate_names])
-    highest = np.where(learned, [curves[name].rate.upper for name in model.rate_names], np.inf)
-    rates = np.minimum(_matching_ratios(model, rates, learned, daily), highest)
-    # Those who start outside the course of infection, such as the immune.
-    aside = np.nan_to_num(start) * ~np.isin(model.compartments, model.infected)
-    states, rates = _following_counts(model, rates, times, daily, np.r_[0, aside[1:]])
-    return FirstGuess(times, np.where(np.isnan(seen), states, seen), rates)
+        counts = np.exp(np.interp(times, stream.middle - lags.get(stream.name, 0), logs))
+        reported = guesses["reporting"] if stream.name == "cases" else 1
+        daily[stream.name] = counts / (people * reported)
+    return daily
 
 
 def _check_totals(model: Model, observations: Observations) -> None:
@@ -119,18 +151,20 @@ def _following_levels(model: Model, rates: np.ndarray, times: np.ndarray, seen: 
     """Step the model, and put the observed levels in place of its own after each step."""
     infected = np.isin(model.compartments, model.infected)
     first = np.nan_to_num(seen[0])
-    size = np.clip(first[infected].max() or first[1:].max() or 1 - (first[0] or 1), 1e-6, 0.1)
+    # A hidden compartment starts as large as the infected that are seen, or else as the best stand-in.
+    not_susceptible = 1 - first[0] if first[0] else 0
+    size = np.clip(first[infected].max() or first[1:].max() or not_susceptible, 1e-6, 0.1)
     state, states, equations = np.where(infected, size, size / 10), [], model.equations
     for observed, step in zip(seen, np.diff(times, append=times[-1]), strict=True):
         state = np.where(np.isnan(observed), state, observed)
         if np.isnan(observed[0]):
             state[0] = max(1 - state[1:].sum(), min(state[0], 0.01))
         states.append(state)
-        state = nsfd.step(equations, state.clip(min=0), rates, step)
+        state = nsfd.advance(equations, state.clip(min=0), rates, step)
     return np.array(states)
 
 
-class _Course(NamedTuple):
+class _Progression(NamedTuple):
     """The course of infection. With the new infections given, the model is linear: `x' = moves x + entry`."""
 
     moves: np.ndarray
@@ -138,14 +172,16 @@ class _Course(NamedTuple):
     counted: dict[str, float]  # what one infection adds to each stream in the end
 
     @classmethod
-    def of(cls, model: Model, rates: np.ndarray) -> "_Course":
+    def of(cls, model: Model, rates: np.ndarray) -> "_Progression":
         eq = model.equations
         infection = (1 - eq.spontaneous) * eq.source_of[0]
         infection /= max(infection.sum(), 1)
         outflows = eq.source_of * eq.spontaneous * (rates @ eq.rate_of)
-        course = cls((outflows @ eq.change).T, infection @ eq.change, {})
-        passed = course.after_growth(1e-3) @ outflows + infection
-        return course._replace(counted={name: passed @ mask + 1e-12 for name, mask in model.counted.items()})
+        progression = cls((outflows @ eq.change).T, infection @ eq.change, {})
+        passed = progression.after_growth(1e-3) @ outflows + infection
+        return progression._replace(
+            counted={name: passed @ mask + 1e-12 for name, mask in model.counted.items()}
+        )
 
     def after_growth(self, growth: float) -> np.ndarray:
         """The compartments for each new infection a day, once infections have long grown at this rate."""
@@ -158,35 +194,41 @@ def _matching_ratios(
     """Match each stream's ratio to the first, as of deaths to cases, by the rate that it feels most."""
     first, *others = daily
     for name in others:
-        courses = [
-            _Course.of(model, rates * (1 + 0.01 * raised)) for raised in np.eye(len(rates) + 1, len(rates))
-        ]
-        *with_raised, ratio = (course.counted[name] / course.counted[first] for course in courses)
-        effects = (np.array(with_raised) / ratio - 1) / 0.01 * learned  # elasticities
-        if effects.max() > 0.25:
+        ratio = _ratio(model, rates, name, first)
+        raised = rates * (1 + 0.01 * np.eye(len(rates)))
+        raised_ratios = np.array([_ratio(model, row, name, first) for row in raised])
+        elasticities = (raised_ratios / ratio - 1) / 0.01 * learned
+        if elasticities.max() > 0.25:
             wanted = daily[name].sum() / daily[first].sum()
-            rates = rates * np.where(np.arange(len(rates)) == effects.argmax(), wanted / ratio, 1)
+            rates = rates.copy()
+            rates[elasticities.argmax()] *= wanted / ratio
     return rates
 
 
+def _ratio(model: Model, rates: np.ndarray, stream: str, to: str) -> float:
+    counted = _Progression.of(model, rates).counted
+    return counted[stream] / counted[to]
+
+
 def _following_counts(
-    model: Model, rates: np.ndarray, times: np.ndarray, daily: dict[str, np.ndarray], aside: np.ndarray
+    model: Model, rates: np.ndarray, times: np.ndarray, daily: dict[str, np.ndarray], immune: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states under the infections that the first stream implies, and the rates that would cause those."""
-    eq, course, name = model.equations, _Course.of(model, rates), next(iter(daily))
-    infections = daily[name] / course.counted[name]
-    states = [infections[0] * course.after_growth(_EARLIER_GROWTH).clip(min=1e-3)]
+    eq, progression, name = model.equations, _Progression.of(model, rates), next(iter(daily))
+    infections = daily[name] / progression.counted[name]
+    states = [infections[0] * progression.after_growth(_EARLIER_GROWTH).clip(min=1e-3)]
     for new, step in zip(infections[1:], np.diff(times), strict=True):
-        implicit = np.eye(len(course.entry)) - step * course.moves
-        states.append(np.linalg.solve(implicit, states[-1] + step * new * course.entry).clip(min=1e-15))
+        implicit = np.eye(len(progression.entry)) - step * progression.moves
+        states.append(np.linalg.solve(implicit, states[-1] + step * new * progression.entry).clip(min=1e-15))
     if BIRTHS in model.sizes:  # newborns take the place of those who were immune at the start
-        per_head = eq.rate_of[model.rate_names.index(BIRTHS)].max() * rates[model.rate_names.index(BIRTHS)]
-        aside = np.outer(np.exp(-per_head * times), aside)
+        births = model.rate_names.index(BIRTHS)
+        birth_rate = eq.rate_of[births].max() * rates[births]
+        immune = np.outer(np.exp(-birth_rate * times), immune)
     # The susceptible are those who are nowhere else, and a tenth of them must be left.
-    reserve = 0.1 * max(1 - aside.sum(axis=-1).max(), 1e-6)
-    room = np.maximum(1 - aside.sum(axis=-1), 1e-6) - reserve
+    reserve = 0.1 * max(1 - immune.sum(axis=-1).max(), 1e-6)
+    room = np.maximum(1 - immune.sum(axis=-1), 1e-6) - reserve
     scale = min(1, (room / np.array(states)[:, 1:].sum(axis=1)).min())
-    fractions, infections = scale * np.array(states) + aside, scale * infections
+    fractions, infections = scale * np.array(states) + immune, scale * infections
     fractions[:, 0] = 1 - fractions[:, 1:].sum(axis=1)
     at_guess = eq.flows(fractions, rates) @ (1 - eq.spontaneous) + 1e-30
     transmits = eq.rate_of @ (1 - eq.spontaneous) > 0

@@ -6,13 +6,13 @@ import numpy as np
 
 from epikoop.data.observations import Observations, is_imports
 from epikoop.dynamics.flows import Flow
-from epikoop.dynamics.groups import member, split
+from epikoop.dynamics.groups import group_of, member
 from epikoop.dynamics.model import Model
 from epikoop.dynamics.stages import staged
-from epikoop.dynamics.turnover import BIRTHS, among, with_births
+from epikoop.dynamics.turnover import BIRTHS, for_population, with_births
 from epikoop.errors import InputError
 from epikoop.rates import columns
-from epikoop.rates.curve import KnownRate, RateFunction
+from epikoop.rates.curve import KnownCurve, RateCurve
 from epikoop.rates.effects import effect_curves
 from epikoop.rates.options import Demography, Known, Rate
 
@@ -40,21 +40,23 @@ class Drivers:
     ) -> None:
         self._observations, model = observations, dynamics
         self.fit_warnings: list[str] = []
-        self._of_groups: list[RateFunction] = []  # each stands in for a rate in one group
+        self._of_groups: list[RateCurve] = []  # each stands in for a rate in one group
         self._curves = {name: self._curve(name, rate, name in model.sizes) for name, rate in rates.items()}
         if arrivals := self._arrivals(imports, model):
-            # The data show only the imports that are reported, among those who take part.
+            # The data show only the imports that are reported, for_population those who take part.
             seen = self._curves["reporting"].guess * self._curves["population_share"].guess
-            model, self._curves[IMPORTATION] = _with_imports(model, 1 / seen), arrivals
-        self.written = model  # without the flows that births and stages add
+            model = _with_imports(model, 1 / seen)
+            self._curves[IMPORTATION] = arrivals
+        self.declared = model  # without the flows that births and stages add
         if demography:
-            model, self._curves[BIRTHS] = with_births(model), self._curve(BIRTHS, demography.births, True)
+            model = with_births(model)
+            self._curves[BIRTHS] = self._curve(BIRTHS, demography.births, is_people=True)
         if model.sizes and not observations.population:
             raise InputError(f"the rate {model.sizes[0]} counts people, so it needs --data.population.")
 
         effects = effect_curves(rates, observations)
         self.curves = [*self._curves.values(), *effects, *self._of_groups]
-        self.apart = {curve.multiplies for curve in self._of_groups}
+        self.given_by_group = {curve.multiplies for curve in self._of_groups}
         # The curves that a smooth network cannot follow. Imports come unasked, so no method refuses them.
         self.abrupt = [c.name for c in self.curves if len(c.breaks) and c.multiplies != IMPORTATION]
         self.fit_warnings += [
@@ -65,29 +67,29 @@ class Drivers:
         ]
         if demography and (demography.deaths or demography.population):
             growth = self._population(demography) / (observations.population or 1)
-            self.curves.append(KnownRate(GROWTH, growth))
-            self.curves += [KnownRate(f"{name} per head", 1 / growth, name) for name in model.sizes]
-        self.model = staged(among(model, observations.population or 1))
-        # The trajectory does so at a break and where a pool runs out, and births bring wave after wave.
-        self.bend_sharply = bool(dynamics.sizes or demography) or any(len(c.breaks) for c in self.curves)
+            self.curves.append(KnownCurve(GROWTH, growth))
+            self.curves += [KnownCurve(f"{name} per head", 1 / growth, name) for name in model.sizes]
+        self.model = staged(for_population(model, observations.population or 1))
+        # The trajectory has a kink at a break and where a pool runs out, and births bring wave after wave.
+        self.need_fine_basis = bool(dynamics.sizes or demography) or any(len(c.breaks) for c in self.curves)
 
-    def _curve(self, name: str, rate: Known, is_people: bool) -> RateFunction:
+    def _curve(self, name: str, rate: Known, is_people: bool) -> RateCurve:
         if rate.column and name != BIRTHS and (given := columns.groups_with(rate.column, self._observations)):
-            groups = given if is_people else self._observations.groups  # only of people can none be meant
+            # A group without the column may have no doses, but it must have a rate.
+            groups = given if is_people else self._observations.groups
             own = {group: rate.model_copy(update={"column": member(rate.column, group)}) for group in groups}
             return self._for_each_group(name, {group: self._daily(own[group], is_people) for group in own})
         if rate.column:
-            return KnownRate(name, self._daily(rate, is_people))
-        return RateFunction(
-            name, rate if isinstance(rate, Rate) else Rate(fixed=rate.fixed), self._observations
-        )
+            return KnownCurve(name, self._daily(rate, is_people))
+        settings = rate if isinstance(rate, Rate) else Rate(fixed=rate.fixed)
+        return RateCurve(name, settings, self._observations)
 
-    def _for_each_group(self, name: str, daily: dict[str | None, np.ndarray]) -> RateFunction:
+    def _for_each_group(self, name: str, daily: dict[str | None, np.ndarray]) -> RateCurve:
         """Give each group its own curve, of 0 if it has none. Returns a shared one that is left unused."""
         none = np.zeros_like(columns.days(self._observations))
         for group in self._observations.groups:
-            self._of_groups.append(KnownRate(member(name, group), daily.get(group, none), name))
-        return RateFunction(name, Rate(fixed=1))
+            self._of_groups.append(KnownCurve(member(name, group), daily.get(group, none), name))
+        return RateCurve(name, Rate(fixed=1))
 
     def _daily(self, rate: Known, is_people: bool) -> np.ndarray:
         if not rate.column:
@@ -104,18 +106,18 @@ class Drivers:
             return columns.counts(stream, self._observations)
         return columns.levels(rate.column, self._observations) / (rate.per or 1)
 
-    def _arrivals(self, daily: float, model: Model) -> RateFunction | None:
+    def _arrivals(self, daily: float, model: Model) -> RateCurve | None:
         """The imports that `model` has no flow of its own for."""
         counts = [] if any(map(is_imports, model.counted)) else self._observations.counts
         streams = [stream for stream in counts if is_imports(stream.name)]
         if streams and daily:
             raise InputError("model.imports: the data have a column of imported cases too. Keep one of them.")
-        arrivals = {split(stream.name)[1]: columns.counts(stream, self._observations) for stream in streams}
+        arrivals = {group_of(stream.name): columns.counts(stream, self._observations) for stream in streams}
         if any(arrivals):
             return self._for_each_group(IMPORTATION, arrivals)
         if arrivals:
-            return KnownRate(IMPORTATION, arrivals[None])
-        return RateFunction(IMPORTATION, Rate(fixed=daily), self._observations) if daily else None
+            return KnownCurve(IMPORTATION, arrivals[None])
+        return RateCurve(IMPORTATION, Rate(fixed=daily), self._observations) if daily else None
 
     def _population(self, demography: Demography) -> np.ndarray:
         """On each day. The disease's own dead stay in it, as they stay in the states."""
@@ -123,7 +125,9 @@ class Drivers:
             people = columns.levels(demography.population, self._observations)
         else:
             assert demography.deaths
-            gains = self._daily(demography.births, True) - self._daily(demography.deaths, True)
+            gains = self._daily(demography.births, is_people=True) - self._daily(
+                demography.deaths, is_people=True
+            )
             by_midday = gains.cumsum() - gains / 2 - gains[0]
             people = (self._observations.population or 1) + by_midday
         if people.min() <= 0:

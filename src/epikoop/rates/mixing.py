@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from epikoop.errors import InputError
+from epikoop.errors import InputError, quoted
 from epikoop.options import Options
 from epikoop.reading.numbers import cell_text, to_number
 from epikoop.reading.opening import read_cells
-from epikoop.reading.sheet import listed
 
 # Surveys that were not made reciprocal differ from it by less than these.
 _TYPICAL_RATIO, _WORST_RATIO = 1.5, 3.0
@@ -62,13 +61,13 @@ def _contacts(cells: pd.DataFrame, name: str) -> dict[str, dict[str, float]]:
     rows, columns = [str(label).strip() for label in cells.iloc[:, 0]], [str(c).strip() for c in cells][1:]
     if len(rows) != len(columns):
         unpaired = [label for label in (*rows, *columns) if (label in rows) != (label in columns)]
-        raise ValueError(
-            f"{name} is not square: it has {len(rows)} row(s) and {len(columns)} column(s) of contacts"
-            f"{f', and only one of the two for {listed(unpaired)}' if unpaired else ''}. {_LAYOUT}"
-        )
+        shape = f"it has {len(rows)} row(s) and {len(columns)} column(s) of contacts"
+        if unpaired:
+            shape += f", and only one of the two for {quoted(unpaired)}"
+        raise ValueError(f"{name} is not square: {shape}. {_LAYOUT}")
     for labels in (rows, columns):
         if repeated := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:
-            raise ValueError(f"{name} names {listed(repeated)} twice. {_LAYOUT}")
+            raise ValueError(f"{name} names {quoted(repeated)} twice. {_LAYOUT}")
 
     def number(text: str, row: str, column: str) -> float:
         value = to_number(text, "comma" if "," in text and "." not in text else "point")
@@ -89,30 +88,27 @@ def _in_order(by_name: dict[str, Any], groups: list[str], place: str) -> list[An
     lacking = [group for group in groups if group.casefold() not in folded]
     spare = [name for name in by_name if name.casefold() not in known or folded[name.casefold()] != name]
     if lacking or spare:
-        faults = [f"lack {listed(lacking)}"] * bool(lacking) + [f"have {listed(spare)}"] * bool(spare)
+        faults = [f"{verb} {quoted(names)}" for verb, names in (("lack", lacking), ("have", spare)) if names]
         raise InputError(
-            f"{place} {' and '.join(faults)}, but the data's groups are {listed(groups)}. Use the same names."
+            f"{place} {' and '.join(faults)}, but the data's groups are {quoted(groups)}. Use the same names."
         )
     return [by_name[folded[group.casefold()]] for group in groups]
 
 
-def not_reciprocal(matrix: np.ndarray, sizes: dict[str, float]) -> list[str]:
+def reciprocity_warnings(matrix: np.ndarray, sizes: dict[str, float]) -> list[str]:
     """A warning unless `N[a] C[a, b]` is near `N[b] C[b, a]`: both count the same meetings."""
     groups, people = list(sizes), np.array(list(sizes.values()))
     if _is_reciprocal(matrix, people):
         return []
     meetings = people[:, None] * matrix
     a, b = np.unravel_index(np.argmax(_excess(matrix, people)), matrix.shape)
-    swapped = _is_reciprocal(matrix.T, people)
+    advice = "Check it and the groups' sizes"
+    if _is_reciprocal(matrix.T, people):
+        advice = "Its transpose would be, so swap rows and columns"
     return [
         f"model.mixing is far from reciprocal: {groups[a]!r} has {meetings[a, b]:,.0f} contacts a day with "
-        f"{groups[b]!r}, which has {meetings[b, a]:,.0f} with it. "
-        + (
-            "Its transpose would be, so swap rows and columns"
-            if swapped
-            else "Check it and the groups' sizes"
-        )
-        + ": a row holds the contacts of one member of its group."
+        f"{groups[b]!r}, which has {meetings[b, a]:,.0f} with it. {advice}: a row holds the contacts of one "
+        "member of its group."
     ]
 
 

@@ -3,13 +3,14 @@
 import re
 from dataclasses import replace
 
+from epikoop.errors import quoted
 from epikoop.reading import headings, line_lists, printed
 from epikoop.reading.headings import among, key
 from epikoop.reading.layout import Layout, Values
 from epikoop.reading.limits import MAX_STREAMS
 from epikoop.reading.options import ReadOptions
 from epikoop.reading.reshaping import melted
-from epikoop.reading.sheet import Sheet, listed
+from epikoop.reading.sheet import Sheet
 
 
 def with_streams(layout: Layout, options: ReadOptions) -> Layout:
@@ -117,7 +118,7 @@ def _by_target(layout: Layout, value: str, options: ReadOptions) -> dict[str, Va
         return {_unnamed_stream(layout.sheet, options, values.target): values}
     read = {values.target for values in streams.values()}
     if unread := [label for label in targets if label not in read]:
-        layout.sheet.notes.remark(f"Left unread: {listed(unread)} (see --data.columns).")
+        layout.sheet.notes.remark(f"Left unread: {quoted(unread)} (see --data.columns).")
     return streams
 
 
@@ -173,11 +174,11 @@ def _name_unread(layout: Layout, chosen_by_user: bool) -> None:
             likely = likely or list(filter(headings.says_events, unread))
         if likely and layout.streams and stream not in layout.streams and not chosen_by_user:
             sheet.notes.warn(
-                f"No {stream} are read, though {listed(likely)} may hold them. "
+                f"No {stream} are read, though {quoted(likely)} may hold them. "
                 "Name the column of each stream with --data.columns."
             )
     if unread and layout.streams:
-        sheet.notes.remark(f"Columns of counts left unread: {listed(unread)} (see --data.columns).")
+        sheet.notes.remark(f"Columns of counts left unread: {quoted(unread)} (see --data.columns).")
 
 
 def _one_count(layout: Layout, targets: list[str]) -> str:
@@ -185,11 +186,11 @@ def _one_count(layout: Layout, targets: list[str]) -> str:
     counts = [label for label in counts if headings.says_cumulative(label) is not True] or counts
     if len(counts) > 1:
         raise layout.sheet.error(
-            f"{layout.target!r} holds several series: {listed(counts)}. "
+            f"{layout.target!r} holds several series: {quoted(counts)}. "
             f"Choose one with --data.where '{{{layout.target}: {counts[0]}}}'."
         )
     if others := [label for label in targets if label != counts[0]]:
-        layout.sheet.notes.remark(f"Took {counts[0]!r} and left {listed(others)} (see --data.where).")
+        layout.sheet.notes.remark(f"Took {counts[0]!r} and left {quoted(others)} (see --data.where).")
     return counts[0]
 
 
@@ -213,11 +214,11 @@ def _places_to_rows(layout: Layout, options: ReadOptions) -> Layout:
     sheet, spread = layout.sheet, _measures(layout)
     or_cases = "If each row is one case, set --data.line_list true."
     if not spread:
-        raise sheet.error(f"none of {listed(sheet.headings)} holds counts. Add a column of cases. {or_cases}")
+        raise sheet.error(f"none of {quoted(sheet.headings)} holds counts. Add a column of cases. {or_cases}")
     labelled = not layout.vintage and layout.times_repeat() and len(sheet.headings) > len(spread) + 1
     if layout.places or len(spread) == 1 or labelled:
         advice = name_columns(spread[0]) + (f" {or_cases}" if layout.times_repeat() else "")
-        raise sheet.error(f"cannot tell what to read from {listed(spread)}. {advice}")
+        raise sheet.error(f"cannot tell what to read from {quoted(spread)}. {advice}")
     stream = _unnamed_stream(sheet, options, hints=" ".join(spread))
     return replace(
         layout,

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from epiweeks import Week
 
+from epikoop.errors import quoted
 from epikoop.reading import headings
 from epikoop.reading.dates import EPOCH
 from epikoop.reading.headings import among, key
 from epikoop.reading.options import ReadOptions
-from epikoop.reading.sheet import Sheet, listed
+from epikoop.reading.sheet import Sheet
 
 
 class Clock(NamedTuple):
@@ -58,7 +59,7 @@ def find_clock(sheet: Sheet, options: ReadOptions, vintage: str | None) -> Clock
     )
     if len(found) != 1:
         raise sheet.error(
-            f"cannot tell which of {listed(found or sheet.headings)} holds the dates. "
+            f"cannot tell which of {quoted(found or sheet.headings)} holds the dates. "
             "Name it with --data.columns '{date: NAME}', or a column of elapsed days with '{t: NAME}'."
         )
     sheet.notes.remark(f"Dates come from the column {found[0]!r}.")

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from epikoop.dynamics.groups import member
-from epikoop.errors import InputError
+from epikoop.errors import InputError, quoted
 from epikoop.reading import headings
 from epikoop.reading.evidence import Notes
 from epikoop.reading.inputs import input_of
 from epikoop.reading.options import ReadOptions
-from epikoop.reading.sheet import listed
 from epikoop.reading.source import Input, NoValues, Reading, Source, long_table
 from epikoop.reading.table import Place, Table
 
@@ -59,7 +58,7 @@ class _GroupedSource(Source):
         readings = {label: found for label, places in groups.items() if (found := self._if_any(places))}
         if len(readings) < 2:
             raise InputError(
-                f"data.group_by: {self._name} has values for {listed(readings) or 'no group'} only. "
+                f"data.group_by: {self._name} has values for {quoted(readings) or 'no group'} only. "
                 "Choose a column with two or more groups."
             )
         location = next((place.name for place in whole.values() if place.name), self._options.location)

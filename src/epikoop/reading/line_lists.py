@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pandas as pd
 
+from epikoop.errors import quoted
 from epikoop.reading import headings
 from epikoop.reading.headings import key
 from epikoop.reading.layout import Layout, Values
 from epikoop.reading.options import ReadOptions
-from epikoop.reading.sheet import listed
 
 _ONE = " one"  # a column of our own
 _DESCRIBING = {*headings.IDENTIFIERS, *headings.TRAITS, *headings.TIMES, *headings.STREAMS["imported"]}
@@ -43,7 +43,7 @@ def counted(layout: Layout, options: ReadOptions) -> Layout:
     others = [n for n in sheet.headings if n not in (time, layout.vintage) and sheet.holds_dates(n)]
     if others and "date" not in options.columns and key(time) not in headings.EVENTS:
         sheet.notes.warn(
-            f"Cases are dated by {time!r}, not by {listed(others)}. "
+            f"Cases are dated by {time!r}, not by {quoted(others)}. "
             "Choose with --data.columns '{date: NAME}'."
         )
     if identifier := sheet.first(headings.IDENTIFIERS):

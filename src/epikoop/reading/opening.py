@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError, quoted, suggest
 from epikoop.reading import headings
 from epikoop.reading.dates import looks_like_date
 from epikoop.reading.decoding import Rows, text_rows
@@ -17,7 +17,7 @@ from epikoop.reading.headings import key
 from epikoop.reading.numbers import cell_text, is_number
 from epikoop.reading.options import ReadOptions
 from epikoop.reading.parquet import parquet_cells
-from epikoop.reading.sheet import Sheet, clean, listed, sheet_under
+from epikoop.reading.sheet import Sheet, clean, sheet_under
 from epikoop.reading.unpacking import file_bytes, is_workbook, unpacked
 from epikoop.reading.workbooks import sheet_rows, sheet_titles
 
@@ -71,7 +71,7 @@ def _workbook_sheet(content: bytes, name: str, options: ReadOptions, notes: Note
     filled = [title for title in wanted if tops[title]] or wanted[:1]
     chosen = [title for title in filled if _has_times(tops[title], options)] or filled
     if len(chosen) > 1:
-        raise InputError(f"{name}: several sheets may hold the counts: {listed(chosen)}. Set --data.sheet.")
+        raise InputError(f"{name}: several sheets may hold the counts: {quoted(chosen)}. Set --data.sheet.")
     title = chosen[0]
     sheet = _sheet(chain(tops[title], books[title]), name, options, notes)
     if len(titles) > 1:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from epikoop.errors import quoted
 from epikoop.reading import headings
 from epikoop.reading.dates import EPOCH
 from epikoop.reading.evidence import Notes
@@ -13,7 +14,6 @@ from epikoop.reading.headings import among, key
 from epikoop.reading.layout import Values
 from epikoop.reading.parts import summed
 from epikoop.reading.reshaping import DELAY
-from epikoop.reading.sheet import listed
 from epikoop.reading.table import DAY, VINTAGE, Place, Table
 
 _SMALL = 10  # below this, two reports are often equal by chance
@@ -121,7 +121,7 @@ def _without_repeats(
     for column in splitting:
         labels = list(rows[column].unique())
         raise table.sheet.error(
-            f"several series match, which differ in {column!r}: {listed(labels)}. "
+            f"several series match, which differ in {column!r}: {quoted(labels)}. "
             f"Choose one with --data.where '{{{column}: {max(labels[:2], key=bool)}}}', "
             f"or add them up with --data.sum_over '[{', '.join([*parts, column])}]'."
             + (or_cases if len(labels) == len(rows) else "")

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from array import array
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -77,11 +77,6 @@ class Sheet:
     def holds_dates(self, heading: str) -> bool:
         texts = [text for text in self.sample(heading) if re.search(r"\d", text)][:40]
         return sum(map(looks_like_date, texts)) > len(texts) / 2
-
-
-def listed(names: Iterable[object]) -> str:
-    names = list(names)
-    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
 def clean(text: str) -> str:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError, quoted, suggest
 from epikoop.reading import headings
 from epikoop.reading.choosing import name_columns
 from epikoop.reading.evidence import Notes
@@ -22,7 +22,6 @@ from epikoop.reading.numbers import is_missing
 from epikoop.reading.opening import file_sheet, frame_sheet
 from epikoop.reading.options import ReadOptions
 from epikoop.reading.series import one_series
-from epikoop.reading.sheet import listed
 from epikoop.reading.streams import Stream, streams_of
 from epikoop.reading.table import Place, Table
 from epikoop.reading.unpacking import file_bytes, table_files
@@ -177,7 +176,7 @@ class Source:
                 if first.places_were_columns
                 else "locations. Set"
             )
-            problem = f"there are {len(self.locations)} {kind} --data.location: {listed(self.locations)}."
+            problem = f"there are {len(self.locations)} {kind} --data.location: {quoted(self.locations)}."
         else:
             if location is None:
                 location = next((name for name in self.locations if not is_missing(name)), None)

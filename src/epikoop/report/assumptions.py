@@ -6,7 +6,7 @@ import pandas as pd
 from epikoop.inference.effects import effects_of
 from epikoop.inference.fit import Fit
 from epikoop.inference.unchanged import Unchanged
-from epikoop.rates.curve import RateFunction
+from epikoop.rates.curve import RateCurve
 from epikoop.report.curves import headline_counts
 from epikoop.report.wording import Finding, count, day, number
 
@@ -25,7 +25,7 @@ def transmission(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
         return [(headline, "It knows of no other measure, holiday or variant.")]
     if not drifting:
         return [("The forecast assumes that transmission stays as it is.", _NO_EVENTS)]
-    if fit.method.prediction:
+    if fit.method.forecast_prior:
         text = "It follows the course that was learned from other seasons and places."
     elif len(fit.regimes.parts) == 1:
         text = " ".join(f"It is assumed that {_walk(fit.method.curve[name])}." for name in drifting)
@@ -58,7 +58,7 @@ def _chance(weight: float) -> str:
     return "under 1%" if weight < 0.01 else f"{weight:.0%}"
 
 
-def _walk(curve: RateFunction) -> str:
+def _walk(curve: RateCurve) -> str:
     assert curve.drift
     drift, on_r = curve.drift, curve.rate.reproduction
     period = "a week" if drift.every == 7 else f"in {drift.every:g} days"

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from epikoop.dynamics.groups import member, one_group, split
+from epikoop.dynamics.groups import group_of, member, one_group, plain_name, split
 from epikoop.inference.fit import Fit
-from epikoop.inference.forecast import target_of
+from epikoop.inference.quantile_table import target_of
 from epikoop.inference.unchanged import unchanged
 from epikoop.report import effects
 from epikoop.report.wording import compartment
@@ -39,12 +39,12 @@ def curves(fit: Fit) -> dict[str, list[PlotSeries]]:
     data = {name: _counts(fit, name, weeks.get(name)) for name in counts}
     data |= {name: _level(fit, name) for name in fit.method.model.levels if name in observed}
     levels = one_group(fit.method.model).levels
-    shown = {split(name)[0] for name in observed}
-    rates = [name for name in fit.method.curve if name in fit.trajectory and not split(name)[1]]
+    shown = {plain_name(name) for name in observed}
+    rates = [name for name in fit.method.curve if name in fit.trajectory and not group_of(name)]
     return {
-        "fit": [curve for name, curve in data.items() if not split(name)[1]]
+        "fit": [curve for name, curve in data.items() if not group_of(name)]
         + [_level(fit, name) for name in levels if name in shown and name not in observed],
-        "fit_by_group": [curve for name, curve in data.items() if split(name)[1]],
+        "fit_by_group": [curve for name, curve in data.items() if group_of(name)],
         "r_eff": [PlotSeries("Effective R", _daily(fit, "r_eff"))] if fit.method.infers_rates else [],
         "r_eff_by_group": [
             PlotSeries(f"R, {group}", _daily(fit, member("r_eff", group))) for group in observations.groups
@@ -58,7 +58,7 @@ def headline_counts(fit: Fit) -> list[str]:
     """The streams of counts of the whole population, or if there are none, those of the groups."""
     observations = fit.method.observations
     names = [stream.name for stream in (*observations.totals, *observations.counts)]
-    return [name for name in names if not split(name)[1]] or names
+    return [name for name in names if not group_of(name)] or names
 
 
 def weekly_forecast(fit: Fit, stream: str) -> pd.DataFrame:

@@ -5,13 +5,14 @@ from datetime import date
 
 import pandas as pd
 
-from epikoop.dynamics.groups import one_group, split
+from epikoop.dynamics.groups import one_group, plain_name
 from epikoop.inference.effects import effects_of, season
-from epikoop.inference.estimates import VERDICTS, label
 from epikoop.inference.fit import Fit
 from epikoop.inference.laplace import Z95
-from epikoop.rates.curve import KnownRate
-from epikoop.rates.effects import EffectFunction
+from epikoop.inference.parameters import label
+from epikoop.inference.verdicts import VERDICTS
+from epikoop.rates.curve import KnownCurve
+from epikoop.rates.effects import EffectCurve
 from epikoop.rates.known import IMPORTATION
 from epikoop.report.wording import Finding, day, number, when
 
@@ -26,9 +27,9 @@ def findings(fit: Fit) -> list[Finding]:
 def assumed(fit: Fit, name: str) -> str:
     """What was taken for granted of a parameter that is not estimated."""
     curve, value = fit.method.curve.get(name), fit.parameters.estimate[name]
-    is_people = split(name)[0] in one_group(fit.method.model).sizes
+    is_people = plain_name(name) in one_group(fit.method.model).sizes
     words = f"{name} = {number(value, 6)} people a day" if is_people else f"{name} = {value:g}"
-    if isinstance(curve, KnownRate):
+    if isinstance(curve, KnownCurve):
         words = f"{name} as in the data, lately {number(value)}{' people' * is_people} a day"
     return words + ", and R is that of local spread" * (name == IMPORTATION)
 
@@ -37,10 +38,10 @@ def title(fit: Fit, name: str) -> str:
     """Of the figure of a curve."""
     if (rate := fit.method.curve[name].multiplies) != name:
         return f"{name}: factor on {rate}"
-    return label(fit.method, name).replace(" at the cut-off", "")
+    return label(fit.method, name, dated=False)
 
 
-def meaning(curve: EffectFunction) -> str:
+def meaning(curve: EffectCurve) -> str:
     """What its row of the parameters holds."""
     effect = curve.effect
     if effect.harmonics:
@@ -48,7 +49,7 @@ def meaning(curve: EffectFunction) -> str:
     return " ".join(filter(None, [f"factor on {curve.multiplies}", _unit(curve)]))
 
 
-def _effect(fit: Fit, curve: EffectFunction) -> Finding:
+def _effect(fit: Fit, curve: EffectCurve) -> Finding:
     row, rate = fit.parameters.loc[curve.name], _rate(fit, curve)
     subject, extent = _capital(curve.name), " ".join(filter(None, [_percent(row.estimate), _unit(curve)]))
     verb = "cut" if row.estimate < 1 else "raise"
@@ -65,7 +66,7 @@ def _effect(fit: Fit, curve: EffectFunction) -> Finding:
     return f"{subject} {'cut' if verb == 'cut' else 'raised'} {rate} by {extent}{interval}.", text
 
 
-def _season(fit: Fit, curve: EffectFunction) -> Finding:
+def _season(fit: Fit, curve: EffectCurve) -> Finding:
     row, rate, pattern = fit.parameters.loc[curve.name], _rate(fit, curve), season(curve, fit.posterior)
     caveat = f" It is {VERDICTS['prior']}." if row.verdict == "prior" else ""
     if not pattern.is_evident:
@@ -83,11 +84,11 @@ def _season(fit: Fit, curve: EffectFunction) -> Finding:
     )
 
 
-def _rate(fit: Fit, curve: EffectFunction) -> str:
+def _rate(fit: Fit, curve: EffectCurve) -> str:
     return "transmission" if fit.method.model.transmission == (curve.multiplies,) else curve.multiplies
 
 
-def _unit(curve: EffectFunction) -> str:
+def _unit(curve: EffectCurve) -> str:
     effect = curve.effect
     if effect.column:
         return f"for each rise of {effect.per:g} in {effect.column}"
@@ -96,7 +97,7 @@ def _unit(curve: EffectFunction) -> str:
     return ""
 
 
-def _period(fit: Fit, curve: EffectFunction) -> str:
+def _period(fit: Fit, curve: EffectCurve) -> str:
     def shown(moment: date | float) -> str:
         return f"{moment.day} {moment:%B %Y}" if isinstance(moment, date) else day(fit, moment)
 

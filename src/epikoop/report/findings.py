@@ -2,11 +2,12 @@
 
 import pandas as pd
 
-from epikoop.dynamics.groups import split
-from epikoop.inference.estimates import VERDICTS, label
+from epikoop.dynamics.groups import group_of, plain_name
 from epikoop.inference.fit import Fit
+from epikoop.inference.parameters import label
 from epikoop.inference.quantities import SUSCEPTIBILITY
 from epikoop.inference.unchanged import unchanged
+from epikoop.inference.verdicts import VERDICTS
 from epikoop.report import assumptions, by_group, effects, nowcast, spectrum
 from epikoop.report.curves import headline_counts, weekly_forecast
 from epikoop.report.wording import Finding, count, day, interval, number
@@ -96,14 +97,14 @@ def _r0(fit: Fit) -> Finding:
 
 
 def _is_own(name: str, values: pd.Series) -> bool:
-    plain = split(name)[0]
+    plain = plain_name(name)
     return values[name] != (1 if plain == SUSCEPTIBILITY else values.get(plain))
 
 
 def _assumptions(fit: Fit) -> list[Finding]:
     fixed = fit.parameters.estimate[fit.parameters.verdict == "fixed"].drop("R0", errors="ignore")
     # Of a group's values, only those that say more than the shared one.
-    fixed = fixed[[not split(name)[1] or _is_own(name, fixed) for name in fixed.index]]
+    fixed = fixed[[not group_of(name) or _is_own(name, fixed) for name in fixed.index]]
     options = fit.method.options
     assumed = [effects.assumed(fit, name) for name in fixed.index[:_MOST_ASSUMED]]
     assumed += ["the other fixed values of the table below"] * (len(fixed) > _MOST_ASSUMED)

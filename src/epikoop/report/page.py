@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from epikoop.dynamics.groups import split
+from epikoop.dynamics.groups import plain_name
 from epikoop.files import write_text
 from epikoop.inference.fit import Fit
 from epikoop.report import by_group, tables
@@ -55,7 +55,7 @@ def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
 
 def _describe(name: str, fit: Fit) -> dict[str, Any]:
     observations = fit.method.observations
-    steps, observed = Counter[str](), [split(stream.name)[0] for stream in observations.streams]
+    steps, observed = Counter[str](), [plain_name(stream.name) for stream in observations.streams]
     for ending in fit.method.schedule.endings:
         steps[ending["stage"]] += ending["steps"]
     return {
@@ -66,5 +66,5 @@ def _describe(name: str, fit: Fit) -> dict[str, Any]:
         "observations": observations,
         "window": f"{day(fit, 0)} to {day(fit, observations.last_day)}",
         "findings": findings(fit),
-        "diagram": diagram(fit.method.drivers.written, observed, births=bool(fit.method.options.demography)),
+        "diagram": diagram(fit.method.drivers.declared, observed, births=bool(fit.method.options.demography)),
     }

@@ -2,11 +2,12 @@
 
 import pandas as pd
 
-from epikoop.dynamics.groups import split
-from epikoop.evaluation.accuracy import errors
+from epikoop.dynamics.groups import group_of
+from epikoop.inference.accuracy import errors
 from epikoop.inference.effects import effects_of
-from epikoop.inference.estimates import VERDICTS, label
 from epikoop.inference.fit import Fit
+from epikoop.inference.parameters import label
+from epikoop.inference.verdicts import VERDICTS
 from epikoop.report import effects
 from epikoop.report.curves import headline_counts, weekly_forecast
 from epikoop.report.wording import count, day, interval, meaning, number, with_blanks
@@ -33,7 +34,7 @@ def estimates(fit: Fit) -> pd.DataFrame:
             "95% interval": "" if row.verdict == "fixed" else interval(row.lower, row.upper, 4),
             **({"truth": number(truth[name], 4) if name in truth else ""} if truth else {}),
             "verdict": VERDICTS[row.verdict],
-            "meaning": of_effects.get(name) or meaning(fit.method.drivers.written, name),
+            "meaning": of_effects.get(name) or meaning(fit.method.drivers.declared, name),
         }
         for name, row in fit.parameters.iterrows()
     }
@@ -60,7 +61,7 @@ def accuracy(fit: Fit) -> pd.DataFrame:
             words + key.removeprefix(prefix + kind): number(value)
             for kind, words in _ERRORS.items()
             for key, value in found.items()
-            if key.startswith(prefix + kind) and not split(key)[1]
+            if key.startswith(prefix + kind) and not group_of(key)
         }
         for prefix, span in _SPANS.items()
         if prefix + "e_l2" in found and (prefix or "horizon_e_l2" in found)

@@ -11,7 +11,7 @@ from lightning import Callback, LightningModule, Trainer
 
 from epikoop.data.examples import Examples, TooLittleHistory
 from epikoop.data.features import YEAR
-from epikoop.data.observations import Observations
+from epikoop.data.observations import UNNAMED, Observations
 from epikoop.errors import InputError
 from epikoop.inference.learned import NOTHING_LEARNED, outlooks
 from epikoop.inference.outlook import Outlook
@@ -85,7 +85,7 @@ class Learning:
         start = None
         if resume and folder and checkpoints.exist(folder):
             saved = load_learner(start := checkpoints.latest(folder)[0])
-            if (saved.hparams, saved.memory.digest) != (learner.hparams, self.data.history.digest):
+            if (saved.hparams, saved.record.digest) != (learner.hparams, self.data.history.digest):
                 raise InputError(
                     f"{start} was learned from other data or settings. Undo that, or start afresh with "
                     "--overwrite or in another --out."
@@ -108,7 +108,7 @@ class Learning:
     def outlook(self, seen: Observations, folder: Path | None = None, resume: bool = False) -> Outlook:
         """Learn, and forecast the location of a fit. `folder` is that of its run."""
         learner = self.learner(folder / LEARNER if folder else None, resume)
-        return self.outlooks(learner)[seen.location or "unnamed"]
+        return self.outlooks(learner)[seen.location or UNNAMED]
 
 
 def past_outlooks(
@@ -125,7 +125,7 @@ def past_outlooks(
     learning.data.records.include(places)
     found: dict[When, Mapping[str, Outlook]] = {}
     for cut_off, as_of in sorted(set(dates), key=lambda when: (when[0], when[1] or date.max)):
-        half_its_history = learner.memory.years * YEAR / 2 if learner else 0
+        half_its_history = learner.record.years * YEAR / 2 if learner else 0
         due = (cut_off - learned_on).days / 7 >= min(config.learner.refresh_weeks, half_its_history)
         learning.look_at(cut_off, as_of, learns=due)
         if due:
@@ -153,12 +153,12 @@ def load_learner(path: Path) -> Seasonal:
 
 
 def _check_given(learner: Seasonal, weeks: int, cut_off: date, as_of: date | None) -> None:
-    memory, again = learner.memory, "Learn again, without --learner.checkpoint."
+    record, again = learner.record, "Learn again, without --learner.checkpoint."
     if not learner.finished:
         raise InputError("learner.checkpoint: it has not finished learning. Continue its run with --resume.")
-    if memory.cut_off > cut_off or (as_of and memory.published and memory.published > as_of):
+    if record.cut_off > cut_off or (as_of and record.published and record.published > as_of):
         raise InputError(
-            f"learner.checkpoint: it has seen data of {max(memory.cut_off, memory.published or date.min)}, "
+            f"learner.checkpoint: it has seen data of {max(record.cut_off, record.published or date.min)}, "
             f"which a forecast from {cut_off} must not know. {again}"
         )
     if weeks > learner.weeks:

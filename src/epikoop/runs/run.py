@@ -12,8 +12,8 @@ import pandas as pd
 from epikoop.data.observations import Background
 from epikoop.dynamics.groups import split
 from epikoop.errors import InputError
-from epikoop.evaluation.accuracy import errors
 from epikoop.files import write_csv, write_text
+from epikoop.inference.accuracy import errors
 from epikoop.inference.fit import Fit, IntervalOptions, conclude
 from epikoop.inference.outlook import Outlook
 from epikoop.methods.method import Method

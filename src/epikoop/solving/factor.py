@@ -70,19 +70,20 @@ class Factor:
 
     def blocks(self) -> list[Block]:
         """The rows of `R`, which can stand for those of `J`."""
-        parts = zip(self.fronts.columns, self.triangles, self.couplings, strict=True)
-        return [Block(k, slice(None), own, torch.cat([a, c], dim=1)) for k, (own, a, c) in enumerate(parts)]
+        rows = [torch.cat(pair, dim=1) for pair in zip(self.triangles, self.couplings, strict=True)]
+        return [Block(k, slice(None), self.fronts.columns[k], rows[k]) for k in range(len(rows))]
 
     def _parts(self) -> list[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        parts = zip(self.fronts.columns, self.triangles, self.couplings, strict=True)
-        return [(columns[: len(a)], columns[len(a) :], a, c) for columns, a, c in parts]
+        """For each front: the unknowns that it eliminates, the rest, its triangle and its coupling."""
+        parts = zip(self.fronts.columns, self.fronts.pivots, self.triangles, self.couplings, strict=True)
+        return [(columns[:n], columns[n:], triangle, coupling) for columns, n, triangle, coupling in parts]
 
 
 def narrowed(roots: Tensor) -> Tensor:
     """Matrices with the same `G Gᵀ`, and no more columns than rows: by Cholesky if that keeps the digits."""
     products = roots @ roots.mT
     lower, singular = torch.linalg.cholesky_ex(products)
-    if not singular.any() and _keeps_digits(*(part.diagonal(0, -2, -1) for part in (lower, products))):
+    if not singular.any() and _keeps_digits(lower.diagonal(0, -2, -1), products.diagonal(0, -2, -1)):
         return lower
     return torch.linalg.qr(roots.mT, mode="r").R.mT
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vjp
+from torch.nn.utils import parameters_to_vector
 
 _DIRECTIONS_AT_ONCE = 128  # bounds the memory of a Jacobian
 
@@ -36,10 +37,15 @@ class VectorFunction(nn.Module):
         values = dict(zip(self._names, split(vector, self._varied), strict=True))
         return functional_call(self, values, tie_weights=False)
 
-    def jacobian(self, vector: Tensor, rows: int) -> Tensor:
-        """A row at a time or a column at a time, whichever are fewer."""
-        if rows <= len(vector):
-            return jacrev(self.at, chunk_size=_DIRECTIONS_AT_ONCE)(vector)
-        # `u -> Jᵀu` is linear, with the Jacobian `Jᵀ`. This is quicker than torch's forward mode.
-        values, pull_back = vjp(self.at, vector)[:2]
-        return jacrev(pull_back, chunk_size=_DIRECTIONS_AT_ONCE)(torch.zeros_like(values))[0].T
+
+def dense_jacobian(
+    owner: nn.Module, parameters: Sequence[Tensor], compute: Callable[[], Tensor], rows: int
+) -> Tensor:
+    """Of the `rows` values of `compute()`: a row at a time or a column at a time, whichever are fewer."""
+    function = VectorFunction(owner, parameters, compute).at
+    vector = parameters_to_vector(parameters).detach()
+    if rows <= len(vector):
+        return jacrev(function, chunk_size=_DIRECTIONS_AT_ONCE)(vector)
+    # `u -> Jᵀu` is linear, with the Jacobian `Jᵀ`. This is quicker than torch's forward mode.
+    values, pull_back = vjp(function, vector)[:2]
+    return jacrev(pull_back, chunk_size=_DIRECTIONS_AT_ONCE)(torch.zeros_like(values))[0].T

@@ -28,9 +28,8 @@ class Fronts:
         self._ranks: list[Tensor] = []
         self.handed: list[Tensor] = []  # where in each front the unknowns of the one before stand
         handed = everything[:0]
-        for own, pivots, eliminated in zip(
-            in_stretches, self.pivots, self._rank.sort().values.split(self.pivots), strict=True
-        ):
+        eliminated_by_front = self._rank.sort().values.split(self.pivots)
+        for own, pivots, eliminated in zip(in_stretches, self.pivots, eliminated_by_front, strict=True):
             ranks = torch.cat([eliminated, handed, *(self._rank[block.columns] for block in own)]).unique()
             self._ranks.append(ranks)
             self.handed.append(torch.searchsorted(ranks, handed))

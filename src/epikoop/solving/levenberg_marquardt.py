@@ -21,7 +21,7 @@ _MOST_DAMPING = 1e4
 _PROBE = 0.1  # the share of a step over which the second derivative is taken
 _LENGTHS = (1, 1 / 2, 1 / 4)
 _CORRECTIONS = 3  # at each length. They spare a quarter of the steps of a surveillance fit
-_FAIR_SHARE, _GOOD_SHARE = 0.7, 0.9  # of the promised gain: not to shorten a step, and not to correct it
+_FAIR_SHARE, _GOOD_SHARE = 0.7, 0.9  # of the predicted gain: not to shorten a step, and not to correct it
 
 
 class Problem(NamedTuple):
@@ -42,8 +42,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         (JᵀJ + λI) v = -Jᵀr,    (JᵀJ + λI) a = -Jᵀr_vv / 2,
 
     where `r_vv` is the second derivative of `r` along `v`. A point that gains less than the linear
-    model promised is corrected, with the same factor, towards the residuals `r + t J v`. `λ` rises until some
-    point lowers the loss, and falls tenfold afterwards. An unknown that presses against its bound is held.
+    model predicted is corrected, with the same factor, towards the residuals `r + t J v`. `λ` rises until
+    some point lowers the loss, and falls tenfold afterwards. An unknown that presses on its bound is held.
 
     Args:
         parameters: what to move. The closure of `step` returns a `Problem` in these, laid end to end.
@@ -67,7 +67,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     @property
     def converged(self) -> bool:
-        """Whether the last step stalled, and no bolder step promises more."""
+        """Whether the last step stalled, and no less damped step is predicted to gain more."""
         return self.param_groups[0]["converged"]
 
     @torch.no_grad()
@@ -77,11 +77,11 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         here = _Linearised(closure(), parameters_to_vector(group["params"]))
         damping, gain = group["damping"], 0.0
         while damping < _MOST_DAMPING:
-            point, gain, halving = here.search(damping)
+            point, gain, damping_to_halve = here.search(damping)
             assign(group["params"], point)
             if gain:
                 break
-            damping = max(10 * damping, halving)
+            damping = max(10 * damping, damping_to_halve)
         self._adapt(here, damping, gain)
 
     def _adapt(self, here: "_Linearised", damping: float, gain: float) -> None:
@@ -89,8 +89,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         group = self.param_groups[0]
         enough = group["tolerance"] * (1 + here.loss / 200)
         stalled = gain < enough
-        could_be_bolder = _LEAST_DAMPING < damping <= group["damping"]
-        group["converged"] = stalled and (not could_be_bolder or here.most_gain() < enough)
+        can_damp_less = _LEAST_DAMPING < damping <= group["damping"]
+        group["converged"] = stalled and (not can_damp_less or here.undamped_gain() < enough)
         eased = max(damping / (1000 if stalled else 10), _LEAST_DAMPING)
         group["damping"] = min(eased, _FIRST_DAMPING) if group["converged"] else eased
 
@@ -101,13 +101,11 @@ class _Linearised:
     def __init__(self, problem: Problem, x: Tensor) -> None:
         self._problem, self._x = problem, x
         residuals, jacobian = problem.at_start, problem.jacobian
-        self.loss, gradient = (
-            float(total(residuals @ residuals)),
-            total(transposed_times(jacobian, residuals)),
-        )
+        self.loss = float(total(residuals @ residuals))
+        gradient = total(transposed_times(jacobian, residuals))
         held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
         self._free = ~held
-        self._downhill = -gradient * self._free
+        self._descent = -gradient * self._free
 
         blocks, ridge = blocks_of(jacobian), torch.zeros_like(x) + ridge_of(jacobian)
         self._normal = NormalEquations(Fronts(blocks, len(x)), blocks, ridge)
@@ -122,31 +120,31 @@ class _Linearised:
 
         Outlier-tolerant residuals make a step overshoot where the data are strong, and damping hardly helps.
         """
-        best, most = self._x, 0.0
+        best, best_gain = self._x, 0.0
         if (factor := self._normal.cholesky(damping * self._curvature)) is None:
-            return best, most, 0.0
-        velocity = factor.solve(self._downhill)
-        change, promise = self._problem.jacobian @ velocity, float(self._downhill @ velocity)
+            return best, best_gain, 0.0
+        velocity = factor.solve(self._descent)
+        change, slope = self._problem.jacobian @ velocity, float(self._descent @ velocity)
         acceleration = self._acceleration(factor, velocity, change)
         for length in _LENGTHS:
-            step, promised = length * velocity + length**2 * acceleration, promise * length * (2 - length)
-            point, gain = self._corrected(factor, step, length * change, _GOOD_SHARE * promised)
-            if gain > most:
-                best, most = point, gain
-            if most > _FAIR_SHARE * promised:
+            step, predicted = length * velocity + length**2 * acceleration, slope * length * (2 - length)
+            point, gain = self._corrected(factor, step, length * change, _GOOD_SHARE * predicted)
+            if gain > best_gain:
+                best, best_gain = point, gain
+            if best_gain > _FAIR_SHARE * predicted:
                 break
-        curvature_along = promise / (float(velocity @ velocity) + 1e-300)
-        return best, most, curvature_along / self._curvature
+        curvature_along = slope / (float(velocity @ velocity) + 1e-300)
+        return best, best_gain, curvature_along / self._curvature
 
-    def most_gain(self) -> float:
+    def undamped_gain(self) -> float:
         """What the least damped step would gain if the residuals were linear."""
         factor = self._normal.cholesky(_LEAST_DAMPING * self._curvature)
-        return math.inf if factor is None else float(factor.forward(self._downhill[:, None]).square().sum())
+        return math.inf if factor is None else float(factor.forward(self._descent[:, None]).square().sum())
 
     def _acceleration(self, factor: Factor, velocity: Tensor, change: Tensor) -> Tensor:
         """By a finite difference. It is zero where it is too large for the expansion to hold."""
         probed = self._problem.residuals(self._moved(_PROBE * velocity))
-        acceleration = self._undoing(factor, probed - self._problem.at_start - _PROBE * change) / _PROBE**2
+        acceleration = self._correction(factor, probed - self._problem.at_start - _PROBE * change) / _PROBE**2
         return acceleration if acceleration.norm() < velocity.norm() else torch.zeros_like(velocity)
 
     def _corrected(self, factor: Factor, step: Tensor, change: Tensor, enough: float) -> tuple[Tensor, float]:
@@ -154,19 +152,20 @@ class _Linearised:
 
         The equations' residuals are stiff, so the loss is a narrow curved valley, which a long step leaves.
         """
-        best, most = self._x, -math.inf
+        best, best_gain = self._x, -math.inf
         for corrections in range(1 + _CORRECTIONS):
             point = self._moved(step)
             residuals = self._problem.residuals(point)
-            if not (gain := self.loss - float(total(residuals @ residuals))) > most:
+            gain = self.loss - float(total(residuals @ residuals))
+            if not gain > best_gain:  # also if it is NaN
                 break
-            best, most = point, gain
+            best, best_gain = point, gain
             if gain > enough or corrections == _CORRECTIONS:
                 break
-            step = step + self._undoing(factor, residuals - self._problem.at_start - change)
-        return best, most
+            step = step + self._correction(factor, residuals - self._problem.at_start - change)
+        return best, best_gain
 
-    def _undoing(self, factor: Factor, error: Tensor) -> Tensor:
+    def _correction(self, factor: Factor, error: Tensor) -> Tensor:
         """The move that best takes this error off the residuals."""
         return factor.solve(-total(transposed_times(self._problem.jacobian, error)) * self._free)
 

@@ -91,7 +91,8 @@ class Checkpointer(Callback):
         # Each rank has its own clock, but they must save together.
         late = time.monotonic() - self._saved_at >= self._seconds
         due = trainer.strategy.reduce_boolean_decision(late, all=False)
-        if due or trainer.should_stop or self._schedule.finished or self._schedule.index != self._saved_stage:
+        stage_ended = self._schedule.finished or self._schedule.index != self._saved_stage
+        if due or stage_ended or trainer.should_stop:
             trainer.save_checkpoint(self._folder / LAST, weights_only=False)
             self._saved_at, self._saved_stage = time.monotonic(), self._schedule.index
 

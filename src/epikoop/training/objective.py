@@ -1,20 +1,20 @@
 """What the schedule asks of a method, and the forms in which the optimisers read it."""
 
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
-from torch.nn.utils import parameters_to_vector
 
 from epikoop.koopman.region import Region
 from epikoop.solving import ranks
-from epikoop.solving.flat import VectorFunction, assign, split
+from epikoop.solving.flat import assign, dense_jacobian, split
 from epikoop.solving.jacobians import Jacobian, Stacked
 from epikoop.solving.levenberg_marquardt import Problem
 
+POLISH = "levenberg_marquardt"  # the last stage
 _PRETRAINED_TERMS = frozenset({"data", "initial", "koopman"})
 
 
@@ -38,7 +38,7 @@ class Objective(LightningModule):
 
     def stage_terms(self, stage: str) -> frozenset[str]:
         """The terms that the stage of this name minimises."""
-        terms = self.term_names(gauss_newton=stage == "levenberg_marquardt")
+        terms = self.term_names(gauss_newton=stage == POLISH)
         return terms & _PRETRAINED_TERMS if stage == "pretrain" else terms
 
     def step_scales(self) -> dict[nn.Parameter, Any]:
@@ -71,13 +71,8 @@ class Objective(LightningModule):
 
     def jacobian(self, name: str, rows: int, batch: Any, loss_settings: LossSettings) -> Jacobian:
         """Of a term with so many `rows`, by the solved parameters. A method may know a quicker way."""
-        return self._differentiated(name, rows, batch, loss_settings, self.solved_parameters())
-
-    def _differentiated(
-        self, name: str, rows: int, batch: Any, loss_settings: LossSettings, parameters: Sequence[Tensor]
-    ) -> Tensor:
-        function = VectorFunction(self, parameters, lambda: self.term(name, batch, loss_settings))
-        return function.jacobian(parameters_to_vector(parameters).detach(), rows)
+        compute = partial(self.term, name, batch, loss_settings)
+        return dense_jacobian(self, self.solved_parameters(), compute, rows)
 
     @torch.no_grad()
     def linearise(
@@ -85,9 +80,8 @@ class Objective(LightningModule):
     ) -> tuple[dict[str, Tensor], dict[str, Jacobian]]:
         """The residuals of each term, and their Jacobians."""
         terms = self.residuals(batch, loss_settings)
-        return terms, {
-            name: self.jacobian(name, len(rows), batch, loss_settings) for name, rows in terms.items()
-        }
+        jacobians = {name: self.jacobian(name, len(terms[name]), batch, loss_settings) for name in terms}
+        return terms, jacobians
 
     def backpropagate(self, batch: Any, loss_settings: LossSettings, unit: float) -> Tensor:
         """The loss over all ranks in multiples of `unit`, with its gradient left in the parameters."""
@@ -100,6 +94,7 @@ class Objective(LightningModule):
         return summed[0]
 
     def problem(self, batch: Any, loss_settings: LossSettings) -> Problem:
+        """The loss as Levenberg-Marquardt takes it, linearised where the parameters stand."""
         parameters, bounds = self.solved_parameters(), self.bounds()
 
         def residuals(vector: Tensor) -> Tensor:
@@ -111,9 +106,11 @@ class Objective(LightningModule):
             parameter.new_tensor(bounds.get(parameter, (-math.inf, math.inf))).expand(parameter.numel(), 2)
             for parameter in parameters
         ]
+        lower, upper = torch.cat(limits).T
         terms, jacobians = self.linearise(batch, loss_settings)
-        jacobian = Stacked(list(jacobians.values()))
-        return Problem(residuals, torch.cat(list(terms.values())), jacobian, *torch.cat(limits).T)
+        return Problem(
+            residuals, torch.cat(list(terms.values())), Stacked(list(jacobians.values())), lower, upper
+        )
 
     @torch.no_grad()
     def losses(self, batch: Any, loss_settings: LossSettings) -> dict[str, float]:

@@ -16,6 +16,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
+from epikoop.training.objective import POLISH
 from epikoop.training.schedule import Schedule
 from epikoop.training.stages import Stage
 
@@ -107,7 +108,7 @@ class StageBar(Callback):
         loss = f"loss {row['loss/total']:.4g}"
         for ending, stage in list(zip(schedule.endings, schedule.stages, strict=False))[self._told :]:
             reason = "converged after" if ending["reason"] == "converged" else "used its"
-            steps = f"{ending['steps']:,} step{'s' * (ending['steps'] != 1)}"
+            steps = "1 step" if ending["steps"] == 1 else f"{ending['steps']:,} steps"
             self._bar.console.print(f"{_title(stage)}: {reason} {steps}, {loss}", soft_wrap=True)
         self._told = len(schedule.endings)
         if not schedule.finished:
@@ -129,5 +130,5 @@ class StageBar(Callback):
 
 
 def _title(stage: Stage) -> str:
-    weighted = stage.name == "levenberg_marquardt" and "physics" in stage.loss_settings.terms
+    weighted = stage.name == POLISH and "physics" in stage.loss_settings.terms
     return f"{stage.name}, physics weight {stage.loss_settings.physics_weight:g}" if weighted else stage.name

@@ -16,6 +16,7 @@ from epikoop.training.objective import Objective
 from epikoop.training.stages import Position, Stage
 
 _MOST_ROLLBACKS = 3
+_SAVED = ("index", "rollbacks", "failure", "endings", "history")  # in a checkpoint, with the position
 _ADVICE = (
     "Lower the stage's learning_rate, give first guesses nearer the truth (model.rates.NAME.guess), "
     "or bound the rates."
@@ -23,6 +24,11 @@ _ADVICE = (
 
 
 class Schedule(Callback):
+    """Each epoch takes one stride: a few steps of the stage at `index`.
+
+    `history` has the losses and the estimates at each stage's start and after each stride.
+    """
+
     def __init__(self, stages: list[Stage]) -> None:
         self.stages = stages
         self.index = 0
@@ -30,9 +36,7 @@ class Schedule(Callback):
         self.rollbacks = 0
         self.failure: str | None = None
         self.endings: list[dict[str, Any]] = []  # why each stage stopped
-        self.history: list[
-            dict[str, Any]
-        ] = []  # losses and estimates, at each stage's start and after each stride
+        self.history: list[dict[str, Any]] = []
 
     @property
     def finished(self) -> bool:
@@ -63,36 +67,50 @@ class Schedule(Callback):
                 self._advance(objective, optimizers, batch)
 
     def _advance(self, objective: Objective, optimizers: list[Any], batch: Any) -> None:
-        stage, optimizer, at = self.stages[self.index], optimizers[self.index], self.position
+        stage, optimizer = self.stages[self.index], optimizers[self.index]
+        position = self.position
         parameters = list(objective.parameters())
         last_good = parameters_to_vector(parameters).detach()
-        steps = min(stage.stride, stage.options.steps - at.steps)
+        steps = min(stage.stride, stage.options.steps - position.steps)
         try:
-            if at.steps == 0 and at.step_scale == 1:
-                if not self.history:
-                    objective.begin(stage.name)
-                self._record(objective, self.step, _finite(objective.losses(batch, stage.loss_settings)))
-                at.first_loss = max(self.history[-1]["loss/total"], 1e-30)
-            stage.advance(objective, optimizer, batch, at, steps)
+            if position.steps == 0 and position.step_scale == 1:
+                self._begin_stage(objective, batch)
+            stage.advance(objective, optimizer, batch, position, steps)
             losses = _finite(objective.losses(batch, stage.loss_settings))
         except FloatingPointError as problem:
             assign(parameters, last_good)
             optimizer.state.clear()
-            at.step_scale /= 10
-            self.rollbacks += 1
-            if self.rollbacks > _MOST_ROLLBACKS:
-                self.failure = f"In stage {stage.name}, {problem}, even after rolling back. {_ADVICE}"
+            self._note_rollback(problem)
             return
 
-        at.steps += steps
+        position.steps += steps
         self._record(objective, self.step + steps, losses)
-        converged = stage.converged(optimizer, at, losses["total"])
-        if converged or at.steps == stage.options.steps:
-            reason = "converged" if converged else "max_steps"
-            self.endings.append({"stage": stage.name, "steps": at.steps, "reason": reason})
-            self.index, self.position = self.index + 1, Position()
-            if self.current != stage.name:
-                objective.begin(self.current)
+        if stage.converged(optimizer, position, losses["total"]):
+            self._end_stage(objective, "converged")
+        elif position.steps == stage.options.steps:
+            self._end_stage(objective, "max_steps")
+
+    def _begin_stage(self, objective: Objective, batch: Any) -> None:
+        stage = self.stages[self.index]
+        if not self.history:  # for a later stage, `_end_stage` has done this
+            objective.begin(stage.name)
+        losses = _finite(objective.losses(batch, stage.loss_settings))
+        self._record(objective, self.step, losses)
+        self.position.first_loss = max(losses["total"], 1e-30)
+
+    def _end_stage(self, objective: Objective, reason: str) -> None:
+        ended = self.current
+        self.endings.append({"stage": ended, "steps": self.position.steps, "reason": reason})
+        self.index += 1
+        self.position = Position()
+        if self.current != ended:
+            objective.begin(self.current)
+
+    def _note_rollback(self, problem: FloatingPointError) -> None:
+        self.position.step_scale /= 10
+        self.rollbacks += 1
+        if self.rollbacks > _MOST_ROLLBACKS:
+            self.failure = f"In stage {self.current}, {problem}, even after rolling back. {_ADVICE}"
 
     def _record(self, objective: Objective, step: int, losses: dict[str, float]) -> None:
         stage = self.stages[self.index]
@@ -122,9 +140,6 @@ class Schedule(Callback):
 
     def restore(self, progress: dict[str, Any]) -> None:
         vars(self).update(progress, position=Position(**upgraded_position(progress["position"])))
-
-
-_SAVED = ("index", "rollbacks", "failure", "endings", "history")
 
 
 def _finite(losses: dict[str, float]) -> dict[str, float]:

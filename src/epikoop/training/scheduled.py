@@ -14,7 +14,7 @@ from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.migrations import FORMAT
 from epikoop.observation.sampler import Sampler
-from epikoop.training.objective import Objective
+from epikoop.training.objective import LossSettings, Objective
 from epikoop.training.progress import TensorBoardCurves
 from epikoop.training.schedule import Schedule
 from epikoop.training.scoring import stream_errors
@@ -31,13 +31,12 @@ class Scheduled(Objective):
     options: Any
     schedule: Schedule
     given: Observations  # as `build` received them
-    logs_for_callbacks = True  # our own Trainer has none that read it, and saves a quarter of a short step
 
     def __init__(self) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.save_hyperparameters()  # those of a subclass too
-        self._home_process, self._trained_abroad = os.getpid(), False
+        self._parent_pid, self._trained_in_child = os.getpid(), False
 
     def build(self, observations: Observations) -> Self:
         raise NotImplementedError
@@ -55,6 +54,11 @@ class Scheduled(Objective):
     def hparams_initial(self) -> AttributeDict:
         """What loggers and checkpoints are given: every option, as plain values."""
         return AttributeDict({**self.hparams, **self.options.plain()})
+
+    @property
+    def final_loss(self) -> LossSettings:
+        """What the fit minimises in the end. Intervals and refits rest on it."""
+        return self.schedule.stages[-1].loss_settings._replace(terms=self.term_names(gauss_newton=True))
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in ("64-true", "32-true"):  # the latter leaves our float64 alone
@@ -86,7 +90,7 @@ class Scheduled(Objective):
     def training_step(self, batch: Collocation) -> None:
         optimizers = self.optimizers()
         self.schedule.advance(self, optimizers if isinstance(optimizers, list) else [optimizers], batch)
-        if self.schedule.history and self.logs_for_callbacks:
+        if self.schedule.history:
             # For callbacks. Loggers get the whole history from `TensorBoardCurves`, at the schedule's steps.
             latest = {name: value for name, value in self.schedule.history[-1].items() if "/" in name}
             self.log_dict(latest, logger=False, batch_size=1)
@@ -105,7 +109,7 @@ class Scheduled(Objective):
     def _log_errors(self, prefix: str, streams: list[Stream]) -> None:
         streams = self.usable(streams)
         expected = self.expected(self.sampler_for(streams).to(self.device))
-        errors = stream_errors(streams, expected.cpu().numpy(), self.given.population or 1)
+        errors = stream_errors(streams, expected.cpu().numpy(), self.given.population)
         named = {f"{prefix}/{name}": error for name, error in errors.items()}
         in_a_fit = self.trainer.state.fn == "fit"  # whose curves have steps of their own
         self.log_dict(named, logger=False if in_a_fit else None, batch_size=1, sync_dist=True)
@@ -128,15 +132,15 @@ class Scheduled(Objective):
             "schedule": self.schedule.progress(),
         }
 
-    # Under ddp_spawn and ddp_fork, Lightning brings home nothing but the state_dict. The module at home has
-    # not been built, so the progress travels with it.
+    # Under ddp_spawn and ddp_fork, Lightning returns nothing but the state_dict to the parent process. The
+    # module there has not been built, so the progress travels with it.
 
     def teardown(self, stage: str) -> None:
-        self._trained_abroad = stage == "fit" and os.getpid() != self._home_process
+        self._trained_in_child = stage == "fit" and os.getpid() != self._parent_pid
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         weights = super().state_dict(*args, **kwargs)
-        return weights | {_PROGRESS: self._progress()} if self._trained_abroad else weights
+        return weights | {_PROGRESS: self._progress()} if self._trained_in_child else weights
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         if _PROGRESS in state_dict:

@@ -13,10 +13,10 @@ from torch.optim import Optimizer
 from epikoop.options import Options
 from epikoop.solving.levenberg_marquardt import LevenbergMarquardt
 from epikoop.training import preconditioning
-from epikoop.training.objective import LossSettings, Objective
+from epikoop.training.objective import POLISH, LossSettings, Objective
 
 _LBFGS_STEPS_ALONE = 1000
-_FEWEST_LOOKS = 5  # so that a short stage has a curve too
+_FEWEST_STRIDES = 5  # so that a short stage has a curve too
 
 
 class FirstOrderOptions(Options):
@@ -88,19 +88,21 @@ class Stage:
 
     @property
     def stride(self) -> int:
-        """The steps between two looks at the loss: logging each Adam step would cost as much as taking it."""
-        return min(self.longest_stride, math.ceil(self.options.steps / _FEWEST_LOOKS))
+        """The steps between two records of the loss. Recording an Adam step costs as much as taking it."""
+        return min(self.longest_stride, math.ceil(self.options.steps / _FEWEST_STRIDES))
 
     def optimizer(self, objective: Objective) -> Optimizer:
         raise NotImplementedError
 
-    def advance(self, objective: Objective, optimizer: Any, batch: Any, at: Position, steps: int) -> None:
+    def advance(
+        self, objective: Objective, optimizer: Any, batch: Any, position: Position, steps: int
+    ) -> None:
         raise NotImplementedError
 
-    def converged(self, optimizer: Any, at: Position, loss: float) -> bool:
-        if loss < at.best_loss * (1 - self.options.tolerance):
-            at.best_loss, at.best_step = loss, at.steps
-        return at.steps - at.best_step >= self.options.patience
+    def converged(self, optimizer: Any, position: Position, loss: float) -> bool:
+        if loss < position.best_loss * (1 - self.options.tolerance):
+            position.best_loss, position.best_step = loss, position.steps
+        return position.steps - position.best_step >= self.options.patience
 
 
 class _FirstOrder(Stage):
@@ -140,11 +142,13 @@ class _Adam(_FirstOrder):
         betas = (0.9, 0.9 if self.options.precondition else 0.999)
         return torch.optim.Adam(self._variables(objective), self.options.learning_rate, betas, eps=1e-12)
 
-    def advance(self, objective: Objective, optimizer: Any, batch: Any, at: Position, steps: int) -> None:
-        for step in range(at.steps, at.steps + steps):
+    def advance(
+        self, objective: Objective, optimizer: Any, batch: Any, position: Position, steps: int
+    ) -> None:
+        for step in range(position.steps, position.steps + steps):
             decayed = self.options.learning_rate * self.options.decay ** (step / self.options.steps)
-            optimizer.param_groups[0]["lr"] = decayed * at.step_scale
-            self._step(objective, optimizer, batch, at.first_loss)
+            optimizer.param_groups[0]["lr"] = decayed * position.step_scale
+            self._step(objective, optimizer, batch, position.first_loss)
 
 
 class _Lbfgs(_FirstOrder):
@@ -159,10 +163,12 @@ class _Lbfgs(_FirstOrder):
             tolerance_change=1e-15,
         )
 
-    def advance(self, objective: Objective, optimizer: Any, batch: Any, at: Position, steps: int) -> None:
-        optimizer.param_groups[0].update(lr=at.step_scale, max_iter=steps, max_eval=25 * steps)
+    def advance(
+        self, objective: Objective, optimizer: Any, batch: Any, position: Position, steps: int
+    ) -> None:
+        optimizer.param_groups[0].update(lr=position.step_scale, max_iter=steps, max_eval=25 * steps)
         # torch drops curvature below a fixed threshold, so the loss starts high and has room to fall.
-        self._step(objective, optimizer, batch, at.first_loss / 1e4)
+        self._step(objective, optimizer, batch, position.first_loss / 1e4)
 
 
 @dataclass(frozen=True)
@@ -173,31 +179,31 @@ class _GaussNewton(Stage):
     def optimizer(self, objective: Objective) -> Optimizer:
         return LevenbergMarquardt(objective.solved_parameters(), self.options.tolerance, self.warm)
 
-    def advance(self, objective: Objective, optimizer: Any, batch: Any, at: Position, steps: int) -> None:
+    def advance(
+        self, objective: Objective, optimizer: Any, batch: Any, position: Position, steps: int
+    ) -> None:
         optimizer.step(closure=partial(objective.problem, batch, self.loss_settings))
         objective.solve_remaining_parameters()
 
-    def converged(self, optimizer: Any, at: Position, loss: float) -> bool:
+    def converged(self, optimizer: Any, position: Position, loss: float) -> bool:
         return optimizer.converged
 
 
 def plan(options: ScheduleOptions, objective: Objective, usual_weights: tuple[float, ...]) -> list[Stage]:
     """The stages to run. Levenberg-Marquardt has one for each physics weight."""
-    terms, solved = objective.stage_terms, objective.stage_terms("levenberg_marquardt")
     stages: list[Stage] = [
-        _Adam("pretrain", options.pretrain, LossSettings(terms("pretrain"))),
-        _Adam("joint", options.joint, LossSettings(terms("joint"))),
-        _Lbfgs("lbfgs", options.lbfgs, LossSettings(terms("lbfgs"))),
+        _Adam("pretrain", options.pretrain, LossSettings(objective.stage_terms("pretrain"))),
+        _Adam("joint", options.joint, LossSettings(objective.stage_terms("joint"))),
+        _Lbfgs("lbfgs", options.lbfgs, LossSettings(objective.stage_terms("lbfgs"))),
     ]
     if last := options.levenberg_marquardt:
-        weights = (last.physics_weights or usual_weights) if "physics" in solved else (1.0,)
+        terms = objective.stage_terms(POLISH)
+        weights = (last.physics_weights or usual_weights) if "physics" in terms else (1.0,)
+        # Only the last round gives the answer; the others need only lead to it.
+        rough = last.model_copy(update={"tolerance": last.tolerance * 100})
         for weight in weights:
-            # Only the last round gives the answer; the others need only lead to it.
-            rough = last.model_copy(update={"tolerance": last.tolerance * 100})
             settings = last if weight == weights[-1] else rough
             stages.append(
-                _GaussNewton(
-                    "levenberg_marquardt", settings, LossSettings(solved, weight), weight != weights[0]
-                )
+                _GaussNewton(POLISH, settings, LossSettings(terms, weight), warm=weight != weights[0])
             )
     return [stage for stage in stages if stage.options and stage.options.steps and stage.loss_settings.terms]

@@ -95,7 +95,8 @@ def _fit(
     callbacks: list[Callback],
     logger: Logger | None,
 ) -> None:
-    if several := options.devices * options.num_nodes > 1:
+    several = options.devices * options.num_nodes > 1
+    if several:
         os.environ.setdefault("OMP_NUM_THREADS", str(options.threads))  # or Lightning picks a number
     with _quiet(), threads(options.threads):
         try:
@@ -119,11 +120,7 @@ def _fit(
             )
         except MisconfigurationException as error:  # such as DDP in a notebook
             raise InputError(f"trainer: {error}") from None
-        method.logs_for_callbacks = False  # type: ignore[assignment]
-        try:
-            trainer.fit(method, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-        finally:
-            del method.logs_for_callbacks
+        trainer.fit(method, datamodule=data, ckpt_path=checkpoint, weights_only=True)
 
 
 class _Stopper(Callback):

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError, listed, suggest
 from epikoop.hubs import formats, scores
 from epikoop.hubs.backtest.tasks import Archive, Task
 from epikoop.hubs.backtest.weeks import baseline, truth_of
 from epikoop.hubs.formats import TASK_KEY, WEEK_KEY
-from epikoop.hubs.rivals import Rivals, listed
+from epikoop.hubs.rivals import Rivals
 from epikoop.hubs.targets import our_names
-from epikoop.inference.forecast import QUANTILES, target_of
+from epikoop.inference.quantile_table import QUANTILES, target_of
 from epikoop.runs.config import Config
 
 NAIVE = "naive"

@@ -11,11 +11,12 @@ from pathlib import Path
 import pandas as pd
 
 from epikoop.data.download import jhu_folder
+from epikoop.data.observations import UNNAMED
 from epikoop.data.options import DataOptions
 from epikoop.errors import InputError
 from epikoop.hubs.calendar import SATURDAY, WEEK, week_end
-from epikoop.inference.forecast import target_of
 from epikoop.inference.outlook import Outlook
+from epikoop.inference.quantile_table import target_of
 from epikoop.reading.opening import read_cells
 from epikoop.reading.source import Reading, Source
 
@@ -99,7 +100,7 @@ class Archive:
                     raise
                 self._unreadable[str(name)] = str(error)
             else:
-                self.current[reading.location or "unnamed"] = reading
+                self.current[reading.location or UNNAMED] = reading
         if not self.current:
             raise InputError(next(iter(self._unreadable.values())))
         rows = pd.concat(reading.table for reading in self.current.values())

@@ -11,7 +11,7 @@ from epikoop.errors import InputError
 from epikoop.hubs import scores
 from epikoop.hubs.backtest.tasks import Archive, Task
 from epikoop.hubs.formats import WEEK_KEY
-from epikoop.inference.forecast import QUANTILES, target_of
+from epikoop.inference.quantile_table import QUANTILES, target_of
 from epikoop.reading.source import Reading
 
 

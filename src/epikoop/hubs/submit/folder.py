@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from epikoop.errors import InputError
+from epikoop.data.observations import UNNAMED
+from epikoop.errors import InputError, listed
 from epikoop.hubs import formats
-from epikoop.hubs.rivals import listed
 from epikoop.reading import headings
 from epikoop.reading.opening import read_cells
 from epikoop.reading.options import ReadOptions
@@ -43,7 +43,7 @@ class Forecasts:
 
     def _reading(self, location: str) -> Reading | None:
         with suppress(InputError):
-            return self.source.select(None if location == "unnamed" else location) if self.source else None
+            return self.source.select(None if location == UNNAMED else location) if self.source else None
         return None
 
 
@@ -75,7 +75,7 @@ def _one_series_a_place(cells: pd.DataFrame, folder: Path) -> pd.DataFrame:
     column, is_total = str((config.get("data") or {}).get("group_by")), cells["group"] == "total"
     if headings.key(column) in headings.PLACES:
         cells = cells.assign(location=cells["group"].mask(is_total, cells["location"]))
-        return cells[cells["location"] != "unnamed"].drop(columns="group")
+        return cells[cells["location"] != UNNAMED].drop(columns="group")
     return cells[is_total].drop(columns="group")
 
 
@@ -89,7 +89,7 @@ def _warnings(folder: Path) -> list[str]:
         failed = fits["status"] == "failed"
         kinds = {"failed, and is left out,": failed, "gave a warning": ~failed & (fits["warnings"] != "")}
         return [
-            f"The fit {what} for {listed(fits['location'][rows].unique().tolist())}; see report.html."
+            f"The fit {what} for {listed(fits['location'][rows].unique())}; see report.html."
             for what, rows in kinds.items()
             if rows.any()
         ]

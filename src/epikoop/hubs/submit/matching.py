@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from epikoop.errors import InputError, suggest
-from epikoop.hubs.rivals import listed
+from epikoop.errors import InputError, listed, quoted, suggest
 from epikoop.hubs.submit.folder import Forecasts
 from epikoop.hubs.submit.tasks_json import ModelTask, Target
-from epikoop.hubs.targets import could_count, diseases_in, other_disease, stream_of
+from epikoop.hubs.targets import could_count, diseases_in, other_disease
+from epikoop.inference.quantile_table import stream_of
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ def match_targets(forecasts: Forecasts, tasks: Sequence[ModelTask], wanted: Sequ
     if not pairs:
         labels = [forecasts.labels.get(stream_of(name), name) for name in ours]
         raise InputError(
-            f"target: the forecast is of {listed(list(map(repr, labels)))}, but the hub takes "
-            f"{listed(list(map(repr, hub)), 12)}. If one of these is meant, name it with --target."
+            f"target: the forecast is of {quoted(labels)}, but the hub takes "
+            f"{quoted(hub)}. If one of these is meant, name it with --target."
         )
     if len({theirs for _, theirs in pairs}) < len(pairs):
         raise InputError(
@@ -85,8 +85,8 @@ def _by_name(ours: str, forecasts: Forecasts, targets: list[Target]) -> str | No
     if len(possible) > 1 and (diseases := diseases_in(label) or diseases_in(forecasts.disease)):
         possible = [target for target in possible if diseases & diseases_in(target.target_id)] or possible
     if len(possible) > 1:
-        names = [repr(target.target_id) for target in possible]
-        raise InputError(f"target: {label!r} could be any of {listed(names, 12)}. Choose with --target.")
+        names = quoted(target.target_id for target in possible)
+        raise InputError(f"target: {label!r} could be any of {names}. Choose with --target.")
     return possible[0].target_id if possible else None
 
 

@@ -2,8 +2,7 @@
 
 import pandas as pd
 
-from epikoop.errors import InputError
-from epikoop.hubs.rivals import listed
+from epikoop.errors import InputError, listed
 from epikoop.hubs.submit.tasks_json import OutputType
 
 _WHOLE_BY_CUSTOM = {"wk inc flu hosp"}  # FluSight asks for whole numbers, though its tasks.json does not
@@ -13,7 +12,7 @@ def as_outputs(rows: pd.DataFrame, kinds: dict[str, OutputType], target: str) ->
     """`rows` with output_type, output_type_id and value. A median is added only if it must be."""
     others = [kind for kind in kinds if kinds[kind].required and kind not in ("quantile", "median")]
     if others or not kinds.keys() & {"quantile", "median"}:
-        asked = listed(others or list(kinds))
+        asked = listed(others or kinds)
         raise InputError(f"output_type: the hub wants {target!r} as {asked}, and epikoop gives quantiles.")
     parts = []
     if "quantile" in kinds:

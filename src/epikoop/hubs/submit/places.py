@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from epikoop.errors import InputError, suggest
-from epikoop.hubs.rivals import listed
+from epikoop.data.observations import UNNAMED
+from epikoop.errors import InputError, quoted, suggest
 from epikoop.reading.headings import LOOKUPS
 from epikoop.reading.opening import read_cells
 
@@ -27,8 +27,8 @@ def hub_codes(
     """The code in `allowed` for each name: as `given`, or the name itself, or from a table of places."""
     by_key = {_key(code): code for code in allowed}
     codes = {name: by_key.get(_key(given.get(name, name))) for name in names}
-    if names == ["unnamed"] and len(allowed) == 1 and not given:
-        return {"unnamed": allowed[0]}
+    if names == [UNNAMED] and len(allowed) == 1 and not given:
+        return {UNNAMED: allowed[0]}
     for path in lookups:
         if lacking := [name for name in names if not codes[name]]:
             found = _other_names(read_cells(path), by_key)
@@ -36,7 +36,7 @@ def hub_codes(
     if lacking := [name for name in names if not codes[name]]:
         asked = [given.get(name, name) for name in lacking]
         raise InputError(
-            f"location: the hub has no {listed(list(map(repr, asked)), 12)}. {suggest(asked[0], allowed)} "
+            f"location: the hub has no {quoted(asked)}. {suggest(asked[0], allowed)} "
             f"Give its code with --code '{lacking[0]}=CODE', or leave it out with --without."
         )
     return {name: code for name, code in codes.items() if code}

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError, listed, suggest
 from epikoop.hubs import calendar
-from epikoop.hubs.rivals import listed
 from epikoop.hubs.scores import last_seen
 from epikoop.hubs.submit import places
 from epikoop.hubs.submit.folder import Forecasts
@@ -140,7 +139,7 @@ class Submission:
             code for code in match.task.task_ids["location"].required if code not in codes.values()
         ]:
             raise InputError(
-                f"location: the hub requires {listed(lacking, 12)}, which the forecast lacks. "
+                f"location: the hub requires {listed(lacking)}, which the forecast lacks. "
                 "Forecast all locations with `epikoop backtest --latest`."
             )
         if changed := [f"{name} is {code}" for name, code in codes.items() if name != code]:
@@ -154,9 +153,7 @@ class Submission:
         possible = required or allowed
         value = self._wishes.cells.get(column, possible[0] if len(possible) == 1 else None)
         if value not in possible:
-            raise InputError(
-                f"{column}: the hub takes {listed(possible, 12)}. Choose with --set {column}=VALUE."
-            )
+            raise InputError(f"{column}: the hub takes {listed(possible)}. Choose with --set {column}=VALUE.")
         self.notes.append(f"{column} is {value}.")
         return value
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from epikoop.dynamics.model import Model
 from epikoop.koopman.dictionaries import dictionary
-from epikoop.methods.networks.perceptron import regress
+from epikoop.methods.networks.perceptron import ridge_regression
 
 _UNIT_WIDTH = 3.0  # in strides between the landmarks
 
@@ -46,7 +46,7 @@ class Encoder(nn.Module):
             (strides,) = torch.gradient(places, dim=0)
             self.units.weight.copy_(strides / (_UNIT_WIDTH * strides.square().sum(1, keepdim=True) + 1e-9))
             self.units.bias.copy_(-(self.units.weight * places).sum(1))
-        regress(self.readout, self._features(self._inputs(sizes)), latent, ridge=1e-8)
+        ridge_regression(self.readout, self._features(self._inputs(sizes)), latent, ridge=1e-8)
 
     def forward(self, sizes: Tensor) -> Tensor:
         return self.readout(self._features(self._inputs(sizes)))

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
-from epikoop.data.collocation import OUTBREAKS, States
+from epikoop.data.collocation import OUTBREAKS, CollocationStates
 from epikoop.dynamics.model import Equations, Model
 from epikoop.koopman.lifting import Lifting
 from epikoop.koopman.modes import OTHER_SPANS, surviving_modes
-from epikoop.koopman.operator import Operator, regress
+from epikoop.koopman.operator import LearnedOperator, regress_operator
 from epikoop.koopman.region import Region
 from epikoop.koopman.spectrum import Spectrum
 from epikoop.solving import ranks
@@ -27,17 +27,17 @@ _SOLVED = ("offsets", "centre", "spread", "weight", "bias", "whitening", "genera
 
 
 class KoopmanNetwork(nn.Module):
-    """Adam trains a narrow layer of units on small batches. `settle` then widens it, and regresses on many.
+    """Adam trains a narrow layer of units on small batches. `solve_wide` adds more, on a large batch.
 
     The buffers hold the operator as it was last solved, the `rates` at the centre of its region, a `step`
-    in days that resolves them, and the largest squared length of a latent state there: the `reach`.
+    in days that resolves them, and the largest squared length of a latent state there.
     """
 
     logged: Tensor
     dead: Tensor
     rates: Tensor
     step: Tensor
-    reach: Tensor
+    max_leverage: Tensor
 
     def __init__(self, model: Model, units: int) -> None:
         super().__init__()
@@ -45,7 +45,7 @@ class KoopmanNetwork(nn.Module):
         self.register_buffer("logged", torch.tensor(logged), persistent=False)
         self.register_buffer("dead", torch.tensor(dead), persistent=False)
         self.units = nn.Parameter(_as_units(torch.randn(sum(logged.shape) + 1, units, dtype=torch.float64)))
-        for name in (*(f"solved_{name}" for name in _SOLVED), "rates", "step", "reach"):
+        for name in (*(f"solved_{name}" for name in _SOLVED), "rates", "step", "max_leverage"):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64))
 
     @property
@@ -53,11 +53,11 @@ class KoopmanNetwork(nn.Module):
         return len(self.rates) > 0
 
     @property
-    def operator(self) -> Operator:
+    def operator(self) -> LearnedOperator:
         *lifting, whitening, generators, readout = (self.get_buffer(f"solved_{name}") for name in _SOLVED)
-        return Operator(Lifting(self.logged, self.dead, *lifting), whitening, generators, readout)
+        return LearnedOperator(Lifting(self.logged, self.dead, *lifting), whitening, generators, readout)
 
-    def errors(self, states: States, equations: Equations, weight: float) -> Tensor:
+    def errors(self, states: CollocationStates, equations: Equations, weight: float) -> Tensor:
         """Solve the operator on a batch, and give the errors of its roll-outs, which train the units."""
         operator = self._solve(states, equations, weight, self.units)
         self._keep(operator, states, weight)
@@ -68,11 +68,12 @@ class KoopmanNetwork(nn.Module):
         return _OUTLIER * (gaps / _ERROR_SD / _OUTLIER).asinh().flatten() / outbreaks.sqrt()
 
     @torch.no_grad()
-    def settle(self, region: Region, equations: Equations, weight: float) -> None:
+    def solve_wide(self, region: Region, equations: Equations, weight: float) -> None:
         """Solve the operator on a large batch, with the trained units and jittered copies of them."""
         copies = self.units.repeat(1, _COPIES) + _JITTER * self._random_units(seed=0)
         units = torch.cat([self.units, copies[:, self.units.shape[1] :]], dim=1)
-        self._keep(*self._solve_wide(region, equations, weight, units, seed=0), weight)
+        operator, states = self._solve_on_many(region, equations, weight, units, seed=0)
+        self._keep(operator, states, weight)
 
     @torch.no_grad()
     def spectrum(self, region: Region, equations: Equations, weight: float) -> Spectrum:
@@ -80,8 +81,8 @@ class KoopmanNetwork(nn.Module):
         others = []
         for seed, factor in enumerate(OTHER_SPANS, start=1):
             other = replace(region, span=factor * region.span)
-            others.append(self._solve_wide(other, equations, weight, self._random_units(seed), seed)[0])
-        states = States.drawn(region, [len(others) + 1], device=self.units.device).around
+            others.append(self._solve_on_many(other, equations, weight, self._random_units(seed), seed)[0])
+        states = CollocationStates.drawn(region, [len(others) + 1], device=self.units.device).around
         return surviving_modes(self.operator, others, region, states)
 
     def _random_units(self, seed: int) -> Tensor:
@@ -89,15 +90,17 @@ class KoopmanNetwork(nn.Module):
         normal = np.random.default_rng(seed).standard_normal((rows, _COPIES * units))
         return _as_units(self.units.new_tensor(normal))
 
-    def _solve_wide(
+    def _solve_on_many(
         self, region: Region, equations: Equations, weight: float, units: Tensor, seed: int
-    ) -> tuple[Operator, States]:
+    ) -> tuple[LearnedOperator, CollocationStates]:
         outbreaks = max(_OUTBREAKS_A_UNIT * units.shape[1], OUTBREAKS)
-        states = States.drawn(region, [seed], outbreaks, units.device)
+        states = CollocationStates.drawn(region, [seed], outbreaks, units.device)
         with ranks.sharing(1):  # each rank does all of it
             return self._solve(states, equations, weight, units), states
 
-    def _solve(self, states: States, equations: Equations, weight: float, units: Tensor) -> Operator:
+    def _solve(
+        self, states: CollocationStates, equations: Equations, weight: float, units: Tensor
+    ) -> LearnedOperator:
         """The fit's own outbreak weighs as much as all those around it, times `weight`."""
         points = torch.cat([states.own, states.around])
         counts = ranks.total(points.new_tensor([len(states.own), len(states.around)]))
@@ -105,20 +108,23 @@ class KoopmanNetwork(nn.Module):
         weights = torch.cat([shares[0].expand(len(states.own)), shares[1].expand(len(states.around))])
 
         offsets = states.lowest.clamp(min=_LEAST_OFFSET)
+        zero, one = points.new_zeros(()), points.new_ones(())
         raw = Lifting(
-            self.logged, self.dead, offsets, points.new_zeros(()), points.new_ones(()), units[:-1], units[-1]
+            self.logged, self.dead, offsets, centre=zero, spread=one, weight=units[:-1], bias=units[-1]
         )
         centre = ranks.total(weights @ raw.inputs(points))
         spread = ranks.total(weights @ (raw.inputs(points) - centre) ** 2).sqrt() + _LEAST_OFFSET
         lifting = raw._replace(centre=centre, spread=spread)
-        return regress(lifting, equations, states.rates, points, weights, _total)
+        return regress_operator(lifting, equations, states.rates, points, weights, _total)
 
     @torch.no_grad()
-    def _keep(self, operator: Operator, states: States, weight: float) -> None:
+    def _keep(self, operator: LearnedOperator, states: CollocationStates, weight: float) -> None:
         for name, value in zip(_SOLVED, [*operator.lifting[2:], *operator[1:]], strict=True):
             setattr(self, f"solved_{name}", value.detach().contiguous().clone())
         self.rates, self.step = states.rates, states.rates.new_tensor([states.step])
-        self.reach = operator.encode(states.around if weight else states.own).square().sum(-1).max()[None]
+        self.max_leverage = (
+            operator.encode(states.around if weight else states.own).square().sum(-1).max()[None]
+        )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
         """The buffers take the stored shapes, which depend on how far training had come."""

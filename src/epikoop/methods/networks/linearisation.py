@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from epikoop.data.collocation import Collocation
 from epikoop.methods.networks import stretches
-from epikoop.methods.networks.reach import Bases, Derivatives, Reach, Unknowns, pull_back
+from epikoop.methods.networks.support import Bases, Derivatives, Support, Unknowns, pull_back
 from epikoop.observation.sampler import Sampler
 from epikoop.solving.jacobians import Block, Blocks
 
@@ -24,8 +24,8 @@ _FEWEST_UNITS = 3
 class Linearisation(nn.Module):
     """By the curves' coefficients and the readout's weights. A dense basis has but one stretch."""
 
-    reaches: Any  # a `Reach` for each stretch
-    readings: Any  # a `Reading` for each in which a row of the data ends
+    supports: Any  # a `Support` for each stretch
+    data_rows: Any  # a `DataRows` for each in which a row of the data ends
     loadings: Tensor  # (learned curves, the model's rates + each group's reporting + the population's share)
     at_start: Tensor  # the columns that act on day 0
 
@@ -35,12 +35,13 @@ class Linearisation(nn.Module):
         times = torch.tensor(np.union1d(observations.collocation()[0], observations.days))
         bases, unknowns = _bases(method, times), _unknowns(method)
         self.size = len(unknowns.owners) + unknowns.weights.numel()
-        stretch = bases.features.indices[:, 0] // max(_PIVOTS // len(unknowns.weights), _FEWEST_UNITS)
+        units_a_stretch = max(_PIVOTS // len(unknowns.weights), _FEWEST_UNITS)
+        stretch = bases.features.indices[:, 0] // units_a_stretch
         self._joins = times[1:][stretch.diff() > 0].tolist()
-        self.reaches = nn.ModuleList(Reach(bases, points, unknowns) for points in self._split(times))
+        self.supports = nn.ModuleList(Support(bases, points, unknowns) for points in self._split(times))
         self._points = self._split(torch.tensor(observations.collocation()[0]))
-        self.readings = self._readings(method, method.sampler)
-        self.priors, self._prior_rows = stretches.priors(curves, self.reaches), len(curves.prior())
+        self.data_rows = self._data_rows(method, method.sampler)
+        self.priors, self._n_priors = stretches.prior_rows(curves, self.supports), len(curves.prior())
         self.register_buffer("loadings", _loadings(method), persistent=False)
         at_start = unknowns.weights[:, bases.features.indices[0]].flatten()
         self.register_buffer("at_start", at_start, persistent=False)
@@ -48,9 +49,9 @@ class Linearisation(nn.Module):
     @property
     def entries(self) -> int:
         """Roughly, of the normal equations."""
-        widths = [len(reach.columns) for reach in self.reaches]
-        for reading in self.readings:
-            widths[reading.stretch] = max(widths[reading.stretch], len(reading.reach.columns))
+        widths = [len(support.columns) for support in self.supports]
+        for part in self.data_rows:
+            widths[part.stretch] = max(widths[part.stretch], len(part.support.columns))
         return sum(width**2 for width in widths)
 
     def physics(self, method: "NetworkMethod", batch: Collocation, gaps: Callable[..., Tensor]) -> Blocks:
@@ -78,24 +79,27 @@ class Linearisation(nn.Module):
     ) -> Blocks:
         """Of `elementwise(method.expected(sampler))`."""
         times = sampler.times
-        rates, reporting = method.rates(times), method.reporting(times)
+        rates, reporting = method.rates(times), method.curves.reporting(times)
         known = torch.cat([rates, reporting, method.curve["population_share"](times)[:, None]], dim=1)
 
         def streams(outputs: Tensor, shifts: Tensor) -> Tensor:
-            *factors, share = (known * (shifts @ self.loadings).exp()).tensor_split([rates.shape[1], -1], 1)
+            shifted = known * (shifts @ self.loadings).exp()
+            own_rates, own_reporting, share = shifted.tensor_split([rates.shape[1], -1], dim=1)
             states = method.simplex(outputs[:, 0])
-            counts = [method.daily_counts(sampler, states, *factors)] if sampler.counted else []
+            counts = (
+                [method.daily_counts(sampler, states, own_rates, own_reporting)] if sampler.counted else []
+            )
             return share * torch.cat([states @ sampler.level_masks, *counts], dim=1)
 
         bases, derivatives = _differentiated(method, times, streams, orders=1)
-        readings: Any = self.readings if sampler is method.sampler else self._readings(method, sampler)
+        data_rows: Any = self.data_rows if sampler is method.sampler else self._data_rows(method, sampler)
         sums = times.new_zeros(len(sampler.row_of_sum))
-        for reading in readings:
-            reading.add_to(sums, derivatives.rows)
+        for part in data_rows:
+            part.add_to(sums, derivatives.rows)
         with torch.enable_grad():
             rows = elementwise(sampler.rows(sums.requires_grad_()))
             (gains,) = torch.autograd.grad(rows.sum(), sums)  # a sum acts on one row only
-        return Blocks([reading(bases, derivatives, gains) for reading in readings], (len(rows), self.size))
+        return Blocks([part(bases, derivatives, gains) for part in data_rows], (len(rows), self.size))
 
     def initial(self, method: "NetworkMethod", compute: Callable[[], Tensor]) -> Blocks:
         """Of a few rows that depend on the initial state alone."""
@@ -108,16 +112,16 @@ class Linearisation(nn.Module):
 
     def prior(self, factor: float) -> Blocks:
         """Of `factor` times the curves' priors, which are linear."""
-        return Blocks([part(factor) for part in self.priors], (self._prior_rows, self.size))
+        return Blocks([part(factor) for part in self.priors], (self._n_priors, self.size))
 
-    def _readings(self, method: "NetworkMethod", sampler: Sampler) -> nn.ModuleList:
-        return stretches.readings(sampler, self._joins, _bases(method, sampler.times), _unknowns(method))
+    def _data_rows(self, method: "NetworkMethod", sampler: Sampler) -> nn.ModuleList:
+        return stretches.data_rows(sampler, self._joins, _bases(method, sampler.times), _unknowns(method))
 
     def _pointwise(self, bases: Bases, derivatives: Derivatives, splits: list[slice]) -> Blocks:
         blocks, each = [], derivatives.rows.shape[1]
-        for stretch, (reach, points) in enumerate(zip(self.reaches, splits, strict=True)):
+        for stretch, (support, points) in enumerate(zip(self.supports, splits, strict=True)):
             rows = slice(points.start * each, points.stop * each)
-            blocks.append(Block(stretch, rows, reach.columns, reach(bases, derivatives, points)))
+            blocks.append(Block(stretch, rows, support.columns, support(bases, derivatives, points)))
         return Blocks(blocks, (derivatives.rows.numel(), self.size))
 
     def _split(self, times: Tensor) -> list[slice]:

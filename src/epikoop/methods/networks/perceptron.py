@@ -38,36 +38,34 @@ class Perceptron(nn.Module):
         return self(basis[0])
 
     def outputs_with_slopes(self, basis: Dense) -> tuple[Tensor, Tensor]:
-        return self.read_out(*self.features_with_slopes(*basis))
+        features, slopes = self._features_with_slopes(*basis)
+        return self.readout(features), nn.functional.linear(slopes, self.readout.weight)
 
     def local_features(self, basis: Dense) -> Local:
         """What the readout's weights multiply, and last the 1 that its bias does."""
-        features, slopes = self.features_with_slopes(*basis)
+        features, slopes = self._features_with_slopes(*basis)
         padded = nn.functional.pad(features, (0, 1), value=1.0), nn.functional.pad(slopes, (0, 1))
         indices = torch.arange(features.shape[1] + 1, device=features.device)
         return Local(indices.expand(len(features), -1), torch.stack(padded, dim=1))
 
     def follow(self, basis: Dense, targets: Tensor, ridge: float) -> None:
-        regress(self.readout, self.features(basis[0]), targets, ridge)
+        ridge_regression(self.readout, self.features(basis[0]), targets, ridge)
 
     def grams(self, basis: Dense) -> Tensor:
         """The mean outer product of the basis functions plus that of their slopes, as a batch of one."""
         rows = torch.cat(basis)
         return (rows.T @ rows / len(basis[0]))[None]
 
-    def features_with_slopes(self, inputs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def _features_with_slopes(self, inputs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """What the readout reads, and its time derivative, in one forward pass."""
         for layer in self.hidden:
             inputs = layer(inputs).tanh()
             slopes = (1 - inputs**2) * nn.functional.linear(slopes, layer.weight)  # type: ignore[arg-type]
         return inputs, slopes
 
-    def read_out(self, features: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        return self.readout(features), nn.functional.linear(slopes, self.readout.weight)
-
 
 @torch.no_grad()
-def regress(layer: nn.Linear, inputs: Tensor, targets: Tensor, ridge: float) -> None:
+def ridge_regression(layer: nn.Linear, inputs: Tensor, targets: Tensor, ridge: float) -> None:
     """Set `layer` to the ridge regression of `targets` on `inputs`."""
     design = nn.functional.pad(inputs, (0, 1), value=1.0)
     penalty = ridge * torch.eye(design.shape[1], dtype=design.dtype, device=design.device)

@@ -27,7 +27,7 @@ class Simplices(NamedTuple):
         logs = (states + self.floor).clamp(min=1e-300).log().unflatten(-1, (self.groups, -1))
         return (logs[..., 1:] - logs[..., :1]).flatten(-2)
 
-    def motion(self, logits: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def states_and_growth(self, logits: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The states, and from the logits' time derivatives those of `log(states + floor)`."""
         parts, slopes = self._padded(logits).softmax(-1), self._padded(slopes)
         growth = slopes - (parts * slopes).sum(-1, keepdim=True)

@@ -11,12 +11,12 @@ from scipy.sparse.linalg import spsolve
 from torch import Tensor, nn
 
 from epikoop.methods.networks.perceptron import Local
-from epikoop.rates.remembered import remembered
+from epikoop.rates.caching import cached_by_times
 
 _LONGEST_RUN = 128  # of units that are whitened together
 
 
-class Clock(NamedTuple):
+class TimeWarp(NamedTuple):
     """A position that rises by 1 in `resolution` days, and by `early` more for each e-fold after `onset`.
 
     A compartment that starts small has a logarithm that bends sharply at first.
@@ -34,7 +34,7 @@ class Clock(NamedTuple):
 
 
 class Splines(nn.Module):
-    """The B-splines of a `degree` in the clock's position, with pieces that join at `edges`.
+    """The B-splines of a `degree` in warped time, with pieces that join at `edges`.
 
     Beyond the first and the last edge they stay level.
     """
@@ -43,9 +43,9 @@ class Splines(nn.Module):
     polynomials: Tensor  # (pieces, powers, orders · functions)
     indices: Tensor  # (pieces, functions)
 
-    def __init__(self, clock: Clock, edges: np.ndarray, degree: int) -> None:
+    def __init__(self, warp: TimeWarp, edges: np.ndarray, degree: int) -> None:
         super().__init__()
-        self.clock, self.ends, self.size = clock, (edges[0], edges[-1]), len(edges) - 1 + degree
+        self.warp, self.ends, self.size = warp, (edges[0], edges[-1]), len(edges) - 1 + degree
         powers = np.arange(degree + 1)
         indices = np.arange(len(edges) - 1)[:, None] + powers
         # Functions that are more than `degree` apart never overlap, so one spline can carry them all.
@@ -58,15 +58,15 @@ class Splines(nn.Module):
         for name, array in arrays.items():
             self.register_buffer(name, torch.tensor(array), persistent=False)
 
-    @remembered
+    @cached_by_times
     def forward(self, times: Tensor) -> Local:
-        position = self.clock.position(times).clamp(*self.ends)
+        position = self.warp.position(times).clamp(*self.ends)
         piece = torch.bucketize(position, self.edges[1:], right=True)
         offset = (position - self.edges[piece])[:, None, None]
         functions = self.indices.shape[1]
         powers = offset ** torch.arange(functions, device=times.device)
         values, slopes = (powers @ self.polynomials[piece]).split(functions, dim=2)
-        slopes = slopes * self.clock.speed(times)[:, None, None]
+        slopes = slopes * self.warp.speed(times)[:, None, None]
         return Local(self.indices[piece], torch.cat([values, slopes], dim=1))
 
 
@@ -112,9 +112,6 @@ class SplineReadout(nn.Module):
 
     def _matrix(self, basis: Local, order: int) -> sparse.csr_array:
         times, functions = basis.indices.shape
-        arrays = (
-            basis.values[:, order].flatten(),
-            basis.indices.flatten(),
-            functions * torch.arange(times + 1),
-        )
-        return sparse.csr_array(tuple(map(Tensor.numpy, arrays)), (times, self.readout.in_features))
+        values, columns = basis.values[:, order].numpy().ravel(), basis.indices.numpy().ravel()
+        row_starts = functions * np.arange(times + 1)
+        return sparse.csr_array((values, columns, row_starts), (times, self.readout.in_features))

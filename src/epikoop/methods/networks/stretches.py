@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from epikoop.methods.networks.reach import Bases, Derivatives, Reach, Unknowns, pull_back
+from epikoop.methods.networks.support import Bases, Derivatives, Support, Unknowns, pull_back
 from epikoop.observation.sampler import Entries, Sampler
-from epikoop.rates.curves import Curves
+from epikoop.rates.curves import RateCurves
 from epikoop.solving.jacobians import Block
 
 _PRIORS_AT_ONCE = 256
 
 
-def readings(sampler: Sampler, joins: list[float], bases: Bases, unknowns: Unknowns) -> nn.ModuleList:
+def data_rows(sampler: Sampler, joins: list[float], bases: Bases, unknowns: Unknowns) -> nn.ModuleList:
     """A row belongs to the stretch in which it ends. The stretches meet at the times `joins`."""
     entries = sampler.entries_by_flow()
     rows, ends = sampler.row_of_sum[entries.sums], np.zeros(len(sampler.units))
@@ -23,11 +23,11 @@ def readings(sampler: Sampler, joins: list[float], bases: Bases, unknowns: Unkno
     order = np.lexsort([rows, stretches])
     for own in np.split(order, np.flatnonzero(np.diff(stretches[order])) + 1):
         own_entries = Entries(*(part[own] for part in entries))
-        found.append(Reading(int(stretches[own[0]]), rows[own], own_entries, bases, unknowns))
+        found.append(DataRows(int(stretches[own[0]]), rows[own], own_entries, bases, unknowns))
     return found
 
 
-def priors(curves: Curves, reaches: Iterable[Reach]) -> nn.ModuleList:
+def prior_rows(curves: RateCurves, supports: Iterable[Support]) -> nn.ModuleList:
     """A row belongs to the stretch in which the last of its coefficients comes in."""
     found = nn.ModuleList()
     if not curves.learned:
@@ -35,16 +35,16 @@ def priors(curves: Curves, reaches: Iterable[Reach]) -> nn.ModuleList:
     jacobian = _sparse_jacobian(curves)
     (rows, columns), values = jacobian.indices(), jacobian.values()
     comes_in = rows.new_zeros(jacobian.shape[1])
-    for stretch, reach in reversed(list(enumerate(reaches))):
-        comes_in[reach.columns[: len(reach.owners)]] = stretch
+    for stretch, support in reversed(list(enumerate(supports))):
+        comes_in[support.columns[: len(support.owners)]] = stretch
     stretches = rows.new_zeros(len(jacobian)).scatter_reduce(0, rows, comes_in[columns], "amax")[rows]
     for stretch in stretches.unique().tolist():
         own = stretches == stretch
-        found.append(Constant(stretch, rows[own], columns[own], values[own]))
+        found.append(PriorRows(stretch, rows[own], columns[own], values[own]))
     return found
 
 
-def _sparse_jacobian(curves: Curves) -> Tensor:
+def _sparse_jacobian(curves: RateCurves) -> Tensor:
     coefficients, parts = [curve.log_value for curve in curves.learned], []
     with torch.enable_grad():
         prior = curves.prior()
@@ -54,7 +54,7 @@ def _sparse_jacobian(curves: Curves) -> Tensor:
     return torch.cat(parts).coalesce()
 
 
-class Reading(nn.Module):
+class DataRows(nn.Module):
     """The rows of a sampler that end in one stretch. Their `entries` come in the order of their `rows`."""
 
     rows: Tensor
@@ -69,7 +69,7 @@ class Reading(nn.Module):
     ) -> None:
         super().__init__()
         self.stretch, self.span = stretch, slice(int(entries.points.min()), int(entries.points.max()) + 1)
-        self.reach = Reach(bases, self.span, unknowns)
+        self.support = Support(bases, self.span, unknowns)
         rows, starts = np.unique(rows, return_index=True)
         for name, array in {"rows": rows, "starts": starts, **entries._asdict()}.items():
             self.register_buffer(name, torch.tensor(array), persistent=False)
@@ -79,16 +79,16 @@ class Reading(nn.Module):
 
     def forward(self, bases: Bases, derivatives: Derivatives, gains: Tensor) -> Block:
         """`gains` are the derivatives of the rows by their sums."""
-        by_cell = self.reach(bases, derivatives, self.span).to_dense()
+        by_cell = self.support(bases, derivatives, self.span).to_dense()
         cells = (self.points - self.span.start) * derivatives.rows.shape[1] + self.streams
         weights = self.weights * gains[self.sums]
         values = nn.functional.embedding_bag(
             cells, by_cell, self.starts, mode="sum", per_sample_weights=weights
         )
-        return Block(self.stretch, self.rows, self.reach.columns, values)
+        return Block(self.stretch, self.rows, self.support.columns, values)
 
 
-class Constant(nn.Module):
+class PriorRows(nn.Module):
     """A block that never changes, from the `rows` and `columns` of its `values`."""
 
     rows: Tensor

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.methods.networks.perceptron import Local
-from epikoop.rates.curve import RateFunction
+from epikoop.rates.curve import RateCurve
 from epikoop.solving.jacobians import MOST_ELEMENTS, Pointwise
 
 
@@ -20,7 +20,7 @@ class Bases(NamedTuple):
     weights: Tensor  # (times, few): of those, in the logarithms of their curves
 
     @classmethod
-    def at(cls, times: Tensor, features: Local, curves: Sequence[RateFunction]) -> "Bases":
+    def at(cls, times: Tensor, features: Local, curves: Sequence[RateCurve]) -> "Bases":
         coefficients, weights, first = [features.indices[:, :0]], [features.values[:, 0, :0]], 0
         for curve in curves:
             indices, values = curve.local_basis(times)
@@ -61,7 +61,7 @@ class Unknowns(NamedTuple):
     weights: Tensor  # (outputs, units): the position of each among the unknowns
 
 
-class Reach(nn.Module):
+class Support(nn.Module):
     """The unknowns that act on some `points` of the `bases`, as the `columns` of a `Pointwise`."""
 
     columns: Tensor

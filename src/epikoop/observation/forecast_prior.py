@@ -2,10 +2,11 @@
 
 from torch import Tensor, nn
 
+from epikoop.observation.likelihood import COUNT_OFFSET, MEAN_OFFSET
 from epikoop.observation.sampler import Sampler
 
 
-class Prediction(nn.Module):
+class ForecastPrior(nn.Module):
     """Log-normal around the `medians` of the sampler's rows."""
 
     def __init__(self, sampler: Sampler, medians: Tensor, log_sd: Tensor) -> None:
@@ -13,5 +14,4 @@ class Prediction(nn.Module):
         self.sampler, self.medians, self.log_sd = sampler, medians, log_sd
 
     def forward(self, expected: Tensor) -> Tensor:
-        # With Anscombe's offsets, as in the likelihood: a count's median is about its mean less 1/4.
-        return ((expected + 1 / 8) / (self.medians + 3 / 8)).log() / self.log_sd
+        return ((expected + MEAN_OFFSET) / (self.medians + COUNT_OFFSET)).log() / self.log_sd

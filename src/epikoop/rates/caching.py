@@ -11,14 +11,14 @@ Result = TypeVar("Result")
 _KEPT = 3  # the collocation points, the times of the data, and day 0
 
 
-def remembered(function: Callable[[Any, Tensor], Result]) -> Callable[[Any, Tensor], Result]:
-    """For a method of `times` that no parameter enters. It knows them again if they are the same tensor."""
+def cached_by_times(function: Callable[[Any, Tensor], Result]) -> Callable[[Any, Tensor], Result]:
+    """A least-recently-used cache for a method that no parameter enters. Its key is the tensor itself."""
 
     @wraps(function)
     def wrapper(self: Any, times: Tensor) -> Result:
         if times.requires_grad or times.is_inference():
             return function(self, times)
-        kept = vars(self).setdefault("_remembered", [])
+        kept = vars(self).setdefault("_cached_by_times", [])
         for place, (known, version, result) in enumerate(kept):
             if known is times and version == times._version:
                 kept.append(kept.pop(place))

@@ -1,1 +1,0 @@
-"""Error metrics, forecast scores and backtests."""
