@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -56,4 +57,7 @@ def test_absurd_rates_give_nan_in_silence(factor, capfd):
     states = reference.solve(SEIRD, np.full(5, 0.2), factor * MPOX, DAYS)
     assert states.shape == (301, 5)
     assert np.isnan(states).all()
-    assert capfd.readouterr() == ("", "")
+    said = capfd.readouterr()
+    assert said.err == ""
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0":  # an older LSODA is Fortran, and prints for itself
+        assert said.out == ""

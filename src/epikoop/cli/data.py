@@ -6,12 +6,10 @@ import os
 import sys
 from typing import Any
 
-import yaml
-
-from epikoop.errors import InputError
 from epikoop.reading.options import ReadOptions
 from epikoop.reading.printed import printed_text
 from epikoop.reading.source import read
+from epikoop.runs.yaml_text import parse_yaml
 
 # max_delay changes nothing that is printed.
 _FIELDS = {name: field for name, field in ReadOptions.model_fields.items() if name != "max_delay"}
@@ -46,10 +44,4 @@ def _value(name: str, text: str) -> Any:
     """A list or mapping in YAML, or else plain text. Scalars stay text: `NO` is Norway, and `01` not 1."""
     if name == "location" or not text.lstrip().startswith(("{", "[")):
         return text
-    try:
-        return yaml.load(text, yaml.BaseLoader)
-    except yaml.YAMLError:
-        raise InputError(
-            f"--data.{name}: cannot read {text!r}. Write '{{key: value}}' or '[one, two]', "
-            "with double quotes around names that contain punctuation."
-        ) from None
+    return parse_yaml(text, f"--data.{name}")

@@ -1,8 +1,8 @@
 """What the open totals of a reporting triangle will come to.
 
-The chain ladder gives the share `F` of a total `N` that is known at each age, and its past errors give the
-variance `W` of the known count `C` around `F N`. The totals before it predict `N` as `m`, with variance `V`.
-The best linear estimate from both is
+The chain ladder (Mack, 1993) gives the share `F` of a total `N` that is known at each age. Its past errors
+give the variance `W` of the known count `C` around `F N`. The totals before predict `N` as `m`, with variance
+`V`. The best linear estimate from both is
 
     N = m + V F (C - F m) / (F² V + W),  with variance  V W / (F² V + W).
 
@@ -12,9 +12,10 @@ That is `C / F` where reports are regular, `C + (1 - F) m` for Poisson counts, a
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from epikoop.data.observations import Nowcast
-from epikoop.data.triangle import Triangle
+from epikoop.data.triangle import Triangle, reporting_triangle
 
 TAILS = 4  # Student's degrees of freedom. At 4, the mean absolute error is the distribution's scale
 _HALF_LIFE = 13  # in totals: reporting habits change over months
@@ -23,6 +24,15 @@ _POWER = 0.75  # errors grow as the count to this power, between Poisson noise (
 _USUAL_LATE_ERROR = 0.25  # of what is still to come
 _USUAL_CHANGE = 0.3  # from one total to the next
 SURELY_SOME = 10  # where more were expected and none came, the report itself is missing
+
+
+def nowcast_of(
+    name: str, vintages: pd.DataFrame, edge: float, bin_days: int, max_delay: int
+) -> Nowcast | None:
+    """Of the totals up to `edge`. None if the vintages are too few to show each delay."""
+    triangle = reporting_triangle(vintages, edge, bin_days, max_delay)
+    is_learned = len(triangle.end) and np.isfinite(shares_known(triangle)).all()
+    return completed(name, triangle) if is_learned else None
 
 
 def shares_known(triangle: Triangle) -> np.ndarray:
@@ -53,10 +63,17 @@ def completed(name: str, triangle: Triangle) -> Nowcast:
     latest = triangle.latest.clip(min=0)
     only_rises = not (triangle.known > triangle.final[:, None]).any()
     is_open = np.isnan(triangle.final)
-    totals = np.where(is_open, np.maximum(totals, latest * only_rises), latest)
-    columns = {"start": triangle.start, "end": triangle.end, "reported": latest, "values": totals}
-    columns["scale"] = np.sqrt(variances) / (totals + 1)
-    return Nowcast(name=name, only_rises=only_rises, **{k: v[::-1].tolist() for k, v in columns.items()})
+    totals = np.where(is_open, np.maximum(totals, latest if only_rises else 0), latest)
+    scale = np.sqrt(variances) / (totals + 1)
+    columns = {
+        "start": triangle.start,
+        "end": triangle.end,
+        "reported": latest,
+        "values": totals,
+        "scale": scale,
+    }
+    oldest_first = {key: column[::-1].tolist() for key, column in columns.items()}
+    return Nowcast(name=name, only_rises=only_rises, **oldest_first)
 
 
 def _estimates(triangle: Triangle, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +84,8 @@ def _estimates(triangle: Triangle, shares: np.ndarray) -> tuple[np.ndarray, np.n
         earlier = slice(age + 1, None)
         prior, prior_variance = _predicted(totals[earlier] * days[age] / days[earlier])
         prior_variance += variances[age + 1] * ((prior + 1) / (totals[age + 1] + 1)) ** 2
-        share = 0.0 if latest[age] == 0 and shares[age] * prior > SURELY_SOME else max(shares[age], 0.0)
+        is_unreported = latest[age] == 0 and shares[age] * prior > SURELY_SOME
+        share = 0.0 if is_unreported else max(shares[age], 0.0)
         if share == 0:
             totals[age], variances[age] = max(latest[age], prior), prior_variance
             continue
@@ -117,7 +135,8 @@ def _predicted(earlier: np.ndarray) -> tuple[float, float]:
     growth = np.log(padded[:-1] / padded[1:])
     weights = _recency(np.arange(len(growth) - 1))
     precision = weights * np.sqrt(np.minimum(padded[1:-1], padded[2:]))  # small counts grow erratically
-    persistence = np.clip(precision @ (growth[:-1] * growth[1:]) / (precision @ growth[1:] ** 2 + 1e-9), 0, 1)
+    later, before = growth[:-1], growth[1:]
+    persistence = np.clip(precision @ (later * before) / (precision @ before**2 + 1e-9), 0, 1)  # an AR(1)
     predictions = padded[:-1] * np.exp(persistence * growth.clip(-1, 1))
     size = predictions[0]
     errors = np.abs(padded[:-2] - predictions[1:])

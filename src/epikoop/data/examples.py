@@ -1,5 +1,6 @@
 """What the seasonal learner trains on: each week of each series, with what came next, in minibatches."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -99,12 +100,14 @@ def examples_of(history: History, ahead: int, without: tuple[Part, ...]) -> Exam
 
 
 class Minibatches:
-    """This rank's share of each minibatch. They depend on the seed and the epoch alone, so a resumed run
-    and a run on several devices see the same examples."""
+    """This rank's share of each minibatch.
+
+    They depend on the seed and the epoch alone, so a resumed run and one on several devices see the same.
+    """
 
     def __init__(self, examples: Examples, size: int, trainer: Trainer, seed: int) -> None:
         self._examples, self._trainer, self._seed = examples, trainer, seed
-        self._size = -(-size // trainer.world_size) * trainer.world_size
+        self._size = math.ceil(size / trainer.world_size) * trainer.world_size
 
     def __iter__(self) -> Iterator[Batch]:
         trainer = self._trainer

@@ -16,7 +16,7 @@ from epikoop.errors import InputError, quoted, suggest
 from epikoop.reading import headings
 from epikoop.reading.evidence import Notes
 from epikoop.reading.groups import Readings
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 
 _SAME_SIZE = 0.02  # by which the population of the whole may differ from that of its parts
 _UNKNOWN = {"unknown", "unk", "unbekannt", "inconnu", "missing", "not stated", "na", "n/a"}
@@ -46,31 +46,40 @@ def from_groups(readings: Readings, options: DataOptions) -> tuple[Observations,
         vintages=pd.concat(vintages, ignore_index=True) if vintages else None,
         inputs=readings.inputs,
     )
-    plain = table.stream.map(plain_name)
-    chosen = chosen_streams(table.assign(stream=plain), options, whole.source).index
-    names = list(table.stream[chosen].unique())
-    inputs = [] if readings.inputs is None else list(readings.inputs.stream.unique())
-    ahead = [name for name in inputs if plain_name(name) in options.known_ahead]
-    by_name = {"streams": names, "population": None, "inputs": inputs, "known_ahead": ahead}
-    observations, background = from_reading(whole, options.model_copy(update=by_name))
+    observations, background = from_reading(whole, _by_member(options, whole))
     order = {group: at for at, group in enumerate([None, *sizes])}
     streams = sorted(
         observations.streams, key=lambda s: (s.is_count, plain_name(s.name), order[group_of(s.name)])
     )
     held_out = [*background.held_out, *totals_of(background.held_out, list(sizes))]
+    remarks = _said_once(background.remarks, sizes)
     return (
         observations.model_copy(update={"groups": sizes, "streams": streams}),
-        background.model_copy(
-            update={"held_out": held_out, "remarks": _said_once(background.remarks, sizes)}
-        ),
+        background.model_copy(update={"held_out": held_out, "remarks": remarks}),
     )
+
+
+def _by_member(options: DataOptions, whole: Reading) -> DataOptions:
+    """The options, with each plain name of a stream or an input replaced by those of its groups."""
+    table = whole.table
+    chosen = chosen_streams(table.assign(stream=table.stream.map(plain_name)), options, whole.source)
+    inputs = [] if whole.inputs is None else list(whole.inputs.stream.unique())
+    names = {
+        "streams": list(table.stream[chosen.index].unique()),
+        "inputs": inputs,
+        "known_ahead": [name for name in inputs if plain_name(name) in options.known_ahead],
+    }
+    return options.model_copy(update={"population": None, **names})
 
 
 def _with_total_by_size(readings: Readings, notes: Notes) -> Readings:
     """A country may stand among its regions under any name, but is as large as all of them."""
     sizes = {label: reading.population or 0 for label, reading in readings.groups.items()}
     largest = max(sizes, key=sizes.__getitem__)
-    if len(sizes) < 3 or not sizes[largest] or abs(sum(sizes.values()) / sizes[largest] - 2) > _SAME_SIZE:
+    if len(sizes) < 3 or not sizes[largest]:
+        return readings
+    others = sum(sizes.values()) - sizes[largest]
+    if abs(others / sizes[largest] - 1) > _SAME_SIZE:
         return readings
     parts = {label: reading for label, reading in readings.groups.items() if label != largest}
     sums = pd.concat([reading.table for reading in parts.values()]).groupby("stream").value.sum()

@@ -1,7 +1,7 @@
 """Every series of `data.path` and `data.history`, week by week, as it stood at a cut-off."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -10,14 +10,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from epikoop.data.late_weeks import completed
 from epikoop.data.observations import UNNAMED
 from epikoop.data.options import DataOptions
 from epikoop.data.people import in_people
+from epikoop.data.pooled_revisions import scaled_up
+from epikoop.data.vintages import first_published
 from epikoop.data.weekly import weekly_values
 from epikoop.errors import InputError
 from epikoop.reading.options import ReadOptions
-from epikoop.reading.source import Input, Reading, Source
+from epikoop.reading.result import Reading
+from epikoop.reading.source import Input, Source
 
 _USUAL_DELAY = 14  # days
 _GAP_ABOVE = 10  # in a series' smallest steps: a zero that follows more is a missing report
@@ -60,7 +62,7 @@ class Records:
 
     def include(self, places: Iterable[str]) -> None:
         """Have a column for each of these, even if it is a code for one of the `locations`, or a part."""
-        self._own.also = sorted({*self._own.also, *places} - {*self.locations, UNNAMED})
+        self._own.aliases = sorted({*self._own.aliases, *places} - {*self.locations, UNNAMED})
 
     @property
     def locations(self) -> list[str]:
@@ -71,6 +73,7 @@ class Records:
         own = self.recent(cut_off, as_of)
         panels, warnings = list(own.panels), list[str]()
         for entry, file in zip(self._options.history, self._related, strict=True):
+            # Unless told otherwise, a related signal is read as it stood within a week of the cut-off.
             soon_after = max([own.cut_off + timedelta(6), *file.source.vintages[:1]])
             day = min(as_of or self._options.as_of or soon_after, entry.as_of or date.max)
             readings = file.readings(day, entry.location)
@@ -86,24 +89,22 @@ class Records:
         if not readings:
             raise InputError(f"data.as_of: nothing had been published by {as_of}. Choose a later day.")
         cut_off = cut_off or max(reading.table["end"].max() for reading in readings).date()
-        published = max((day for day in self._own.source.vintages if day <= (as_of or day)), default=None)
+        published = max((day for day in self._own.source.vintages if not as_of or day <= as_of), default=None)
         readings = [_in_people(reading, self._options.population) for reading in readings]
         panels = _panels(readings, None, cut_off, self._options.streams)
         if published and (published - cut_off).days < self._delay:
-            for index, panel in enumerate(panels):
-                changes = self._changes[self._changes["stream"] == panel.stream]
-                panels[index] = replace(
-                    panel, values=completed(panel.values, changes, published, self._delay)
-                )
+            panels = [self._completed(panel, published) for panel in panels]
         return History(panels, cut_off, published)
 
+    def _completed(self, panel: Panel, published: date) -> Panel:
+        changes = self._changes[self._changes["stream"] == panel.stream]
+        return replace(panel, values=scaled_up(panel.values, changes, published, self._delay))
+
     def _first_published(self, cut_off: date | None) -> date | None:
-        """The day on which the counts up to a `cut_off` in the past first stood whole."""
-        if cut_off is None or not (vintages := self._own.source.vintages):
+        if cut_off is None or not self._own.source.vintages:
             return None
-        seen = self._changes[self._changes["end"] <= pd.Timestamp(cut_off)]
-        then = seen["as_of"][seen["end"] == seen["end"].max()].min().date() if len(seen) else vintages[0]
-        return then if (vintages[-1] - max(then, cut_off)).days >= 7 else None
+        then = first_published(self._changes, pd.Timestamp(cut_off))
+        return then.date() if then else None
 
     @property
     def _delay(self) -> int:
@@ -112,11 +113,9 @@ class Records:
     @cached_property
     def _changes(self) -> pd.DataFrame:
         """What each vintage of `data.path` added to each count."""
-        file = _File(self._given, self._options, self._delay)
-        file.also = self._own.also
         tables = [
             reading.vintages.assign(place=reading.location or UNNAMED)
-            for reading in file.readings(None)
+            for reading in self._own.readings(None)
             if reading.vintages is not None
         ]
         if not tables:
@@ -139,11 +138,11 @@ class Records:
 
 
 class _File:
-    def __init__(self, given: Input, options: ReadOptions, max_delay: int | None = None) -> None:
-        """With a `max_delay`, the reader also gives each count's earlier vintages, which takes longer."""
-        every_row = {"location": None, "as_of": None, "max_delay": max_delay}
-        self.source = Source(given, options.model_copy(update=every_row))
-        self.also: list[str] = []
+    def __init__(self, given: Input, options: ReadOptions) -> None:
+        self.source = Source(
+            given, options.model_copy(update={"location": None, "as_of": None, "max_delay": None})
+        )
+        self.aliases: list[str] = []  # further names to read, such as codes
         self._readings: dict[date | None, list[Reading]] = {}
 
     def readings(self, as_of: date | None, location: str | None = None) -> list[Reading]:
@@ -152,19 +151,22 @@ class _File:
         if as_of and as_of < self.source.vintages[0]:
             return []
         if as_of not in self._readings:
-            names: list[str | None] = [location] if location else [*sorted(self.source.locations)] or [None]
-            readings = []
-            for name in names:
-                with suppress(InputError):
-                    readings.append(self.source.select(name, as_of))
-            readings = readings or [self.source.select(names[0], as_of)]  # which raises the reason
-            for name in self.also:
-                with suppress(InputError):
-                    _add(readings, self.source.select(name, as_of))
-            if not pd.api.types.is_datetime64_any_dtype(readings[0].table["end"]):
-                raise InputError(f"{readings[0].source}: seasons need dates, not day numbers. Give dates.")
-            self._readings = {as_of: readings}
+            self._readings = {as_of: self._select(as_of, location)}  # only the last is kept
         return self._readings[as_of]
+
+    def _select(self, as_of: date | None, location: str | None) -> list[Reading]:
+        names: Sequence[str | None] = [location] if location else sorted(self.source.locations) or [None]
+        readings = []
+        for name in names:
+            with suppress(InputError):
+                readings.append(self.source.select(name, as_of))
+        readings = readings or [self.source.select(names[0], as_of)]  # which raises the reason
+        for alias in self.aliases:
+            with suppress(InputError):
+                _add(readings, self.source.select(alias, as_of))
+        if not pd.api.types.is_datetime64_any_dtype(readings[0].table["end"]):
+            raise InputError(f"{readings[0].source}: seasons need dates, not day numbers. Give dates.")
+        return readings
 
 
 def _add(readings: list[Reading], new: Reading) -> None:

@@ -23,7 +23,8 @@ from epikoop.data.streams import level_stream
 from epikoop.data.window import from_reading, from_simulation
 from epikoop.errors import InputError
 from epikoop.reading.groups import read_groups
-from epikoop.reading.source import Input, Reading, read
+from epikoop.reading.result import Reading
+from epikoop.reading.source import Input, read
 
 _TWO_SEASONS = 550  # days: from the start of one yearly wave to the end of the next
 
@@ -98,10 +99,8 @@ class EpidemicData(LightningDataModule):
                 f"The file holds {days / 365.25:.1f} years, and this fit uses the last "
                 f"{observations.last_day + 1:.0f} days. --config seasonal learns from all of them."
             )
-            self._split = (
-                observations,
-                background.model_copy(update={"remarks": [*background.remarks, remark]}),
-            )
+            remarks = [*background.remarks, remark]
+            self._split = observations, background.model_copy(update={"remarks": remarks})
 
     def prepare_data(self) -> None:
         if self._downloads:

@@ -72,8 +72,8 @@ class DataOptions(ReadOptions):
         end: Any = self.end
         if start is not None and type(start) is type(end) and start >= end:
             raise ValueError(f"end ({end}) must come after start ({start}). Change one of them.")
-        for name in set(self.known_ahead) - set(self.inputs):
-            raise ValueError(f"known_ahead has {name!r}, which is no column that the model takes. Remove it.")
+        if unused := [name for name in self.known_ahead if name not in self.inputs]:
+            raise ValueError(f"known_ahead has {unused[0]!r}, which is no column of the model's. Remove it.")
         if self.group_sizes and not self.group_by:
             raise ValueError("population has a size for each group. Name their column with --data.group_by.")
         return self

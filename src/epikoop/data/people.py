@@ -3,7 +3,7 @@
 import pandas as pd
 
 from epikoop.errors import InputError
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 
 
 def in_people(rows: pd.DataFrame, reading: Reading, population: float | None) -> pd.DataFrame:

@@ -1,16 +1,16 @@
 """The last counts of a stream may be incomplete: they are nowcast if vintages allow it, or else checked."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from epikoop.data.chain_ladder import SURELY_SOME, completed, shares_known
+from epikoop.data.chain_ladder import SURELY_SOME, nowcast_of, shares_known
 from epikoop.data.observations import Nowcast, Stream
 from epikoop.data.streams import count_stream
 from epikoop.data.sudden_fall import sudden_fall
 from epikoop.data.triangle import Triangle, reporting_triangle
-from epikoop.reading.source import Reading
+from epikoop.reading.evidence import Notes
 
 _TRIAL_DELAY = 28  # days; how long to look for late reports if no `max_delay` is given
 _NEARLY_ALL = 0.95
@@ -18,78 +18,50 @@ _FINAL_SHOWN = 6  # totals that are kept before the open ones, to draw them by
 
 
 @dataclass
-class Notes:
+class StreamNotes(Notes):
     """What the streams add to the `Background`."""
 
-    remarks: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     nowcasts: list[Nowcast] = field(default_factory=list)
 
 
-def as_known_then(reading: Reading, cut_off: pd.Timestamp) -> Reading:
-    """A cut-off a week or more in the past also hides what was published after its own first report.
-
-    The rows after the cut-off stay as they are known now, to judge the forecast by.
-    """
-    vintages, table = reading.vintages, reading.table
-    if vintages is None or (seen := vintages[vintages.end <= cut_off]).empty:
-        return reading
-    then = seen.as_of[seen.end == seen.end.max()].min()
-    if vintages.as_of.max() < max(then, cut_off) + pd.Timedelta(weeks=1):
-        return reading
-    rows = seen[seen.as_of <= then].drop_duplicates(["stream", "end"], keep="last").drop(columns="as_of")
-    later = table[(table.end > cut_off) | ~table.stream.isin(vintages.stream)]
-    remark = f"The counts up to the cut-off are as published on {then.date()} (--data.as_of changes that)."
-    return replace(
-        reading,
-        table=pd.concat([rows, later], ignore_index=True),
-        vintages=vintages[vintages.as_of <= then],
-        remarks=(*reading.remarks, remark),
-    )
-
-
-def up_to_now(
+def counts_to_fit(
     name: str,
     rows: pd.DataFrame,
     vintages: pd.DataFrame | None,
     edge: float,
     bin_days: int,
     max_delay: int | None,
-    notes: Notes,
+    notes: StreamNotes,
 ) -> Stream:
-    """The counts to fit up to `edge`. What was done to them, and what is in doubt, goes into `notes`."""
+    """The counts up to `edge`. What was done to them, and what is in doubt, goes into `notes`."""
     if (
-        vintages is not None
-        and max_delay
-        and (nowcast := _nowcast(name, vintages, edge, bin_days, max_delay))
+        max_delay
+        and vintages is not None
+        and (nowcast := nowcast_of(name, vintages, edge, bin_days, max_delay))
     ):
-        weekly = nowcast if bin_days == 7 else _nowcast(name, vintages, edge, 7, max_delay)
-        notes.nowcasts += [_last(weekly, edge - max_delay)] if weekly else []
-        notes.warnings += _later_still(name, reporting_triangle(vintages, edge, 7, max_delay), max_delay)
+        weekly = nowcast if bin_days == 7 else nowcast_of(name, vintages, edge, 7, max_delay)
+        if weekly:
+            notes.nowcasts.append(_last(weekly, edge - max_delay))
+        notes.warn(_delay_warning(name, reporting_triangle(vintages, edge, 7, max_delay), max_delay))
         return _with_nowcast(rows, nowcast, edge, bin_days, notes)
     if max_delay:
-        notes.warnings.append(
+        notes.warn(
             f"{name}: there is no nowcast, as the vintages are too few to show how a count grows over "
             f"{max_delay} days. Give more of them, lower --data.max_delay, or end the fit before the "
             "incomplete counts with --data.end."
         )
     elif vintages is not None:
-        notes.warnings += _late_reports(name, reporting_triangle(vintages, edge, 7, _TRIAL_DELAY))
+        notes.warn(_late_reports_warning(name, reporting_triangle(vintages, edge, 7, _TRIAL_DELAY)))
     stream, remarks = count_stream(name, rows, edge, bin_days)
     notes.remarks += remarks
-    return _doubted(stream, rows, notes)
-
-
-def _nowcast(name: str, vintages: pd.DataFrame, edge: float, bin_days: int, max_delay: int) -> Nowcast | None:
-    triangle = reporting_triangle(vintages, edge, bin_days, max_delay)
-    learned = len(triangle.end) and np.isfinite(shares_known(triangle)).all()
-    return completed(name, triangle) if learned else None
+    return _downweighted(stream, rows, notes)
 
 
 def _last(nowcast: Nowcast, since: float) -> Nowcast:
     """The totals that end after day `since`, and a few before."""
     first = max(int(np.searchsorted(nowcast.end, since, "right")) - _FINAL_SHOWN, 0)
-    return nowcast.model_copy(update={key: value[first:] for key, value in nowcast if type(value) is list})
+    columns = {key: values[first:] for key, values in nowcast if isinstance(values, list)}
+    return nowcast.model_copy(update=columns)
 
 
 def _with_nowcast(rows: pd.DataFrame, nowcast: Nowcast, edge: float, bin_days: int, notes: Notes) -> Stream:
@@ -100,7 +72,7 @@ def _with_nowcast(rows: pd.DataFrame, nowcast: Nowcast, edge: float, bin_days: i
     stream, remarks = count_stream(name, final_rows, edge, bin_days)
     added = totals["values"].sum() - totals.reported.sum()
     notes.remarks += remarks
-    notes.remarks.append(
+    notes.remark(
         f"{name}: the last {len(totals)} total(s) were nowcast, which changed their sum by {added:+,.0f}."
         if len(totals)
         else f"{name}: all fitted counts are older than --data.max_delay, and so final."
@@ -112,33 +84,33 @@ def _with_nowcast(rows: pd.DataFrame, nowcast: Nowcast, edge: float, bin_days: i
     return stream.model_copy(update={key: earlier[key] + totals[key].tolist() for key in columns})
 
 
-def _later_still(name: str, triangle: Triangle, max_delay: int) -> list[str]:
+def _delay_warning(name: str, triangle: Triangle, max_delay: int) -> str:
     """A warning if much came after `max_delay`: the open totals would fall short of the older ones."""
     final, latest = np.nansum(triangle.final), triangle.latest[np.isfinite(triangle.final)].sum()
     if final >= _NEARLY_ALL * latest - SURELY_SOME:
-        return []
-    return [
+        return ""
+    return (
         f"{name}: {1 - final / latest:.0%} of the counts came more than {max_delay} days late, and the "
         "nowcast leaves those out, so R may be too low. Raise --data.max_delay."
-    ]
+    )
 
 
-def _late_reports(name: str, triangle: Triangle) -> list[str]:
+def _late_reports_warning(name: str, triangle: Triangle) -> str:
     shares = shares_known(triangle)
     if not (len(shares) and shares[0] < _NEARLY_ALL and triangle.latest.sum() > SURELY_SOME):
-        return []
-    return [
+        return ""
+    return (
         f"{name}: earlier vintages had only {max(shares[0], 0):.0%} of a total when it was as new as the "
         "last, so R and the forecast may be too low. To correct for that, set --data.max_delay to the days "
         f"after which a count is final, such as {_TRIAL_DELAY}."
-    ]
+    )
 
 
-def _doubted(stream: Stream, rows: pd.DataFrame, notes: Notes) -> Stream:
+def _downweighted(stream: Stream, rows: pd.DataFrame, notes: Notes) -> Stream:
     """After a sudden fall, the last totals are as uncertain as the fall is beyond the usual noise."""
     if not (fall := sudden_fall(stream, rows)):
         return stream
-    notes.warnings.append(
+    notes.warn(
         f"{stream.name}: the last counts look incomplete. Their total of {stream.values[-1]:,.0f} is "
         f"{-np.expm1(-fall.shortfall):.0%} below what the counts before led to expect, so it was given less "
         "weight. If reports are still coming in, end the fit before them with --data.end, or give vintages "

@@ -81,7 +81,8 @@ class Simulation(Options):
         model = staged(for_population(model, self.population or 1))
         levels = np.array(list(model.levels.values()))
         rates = np.array([self.rates.get(name, self.births) for name in model.rate_names])
-        problem = model, self.initial / levels.sum(axis=1) @ levels, rates, days
+        initial = self.initial / levels.sum(axis=1) @ levels  # spread evenly over any stages
+        problem = model, initial, rates, days
         if self._solver == "reference":
             states = reference.solve(*problem)
         elif self._solver == "l1":
@@ -101,7 +102,8 @@ class Simulation(Options):
         truth = self.trajectory(times)
         # Draws are made for every entry, so that hiding or dropping some leaves the others as they were.
         values = truth * np.exp(self.noise * random.standard_normal(truth.shape))
-        kept = np.sort(random.random(truth.shape).argsort(axis=0)[: max(1, round(self.keep * len(times)))], 0)
+        shuffled = random.random(truth.shape).argsort(axis=0)
+        kept = np.sort(shuffled[: max(1, round(self.keep * len(times)))], axis=0)
         return {
             name: (times[kept[:, column]], values[kept[:, column], column])
             for column, name in enumerate(self.dynamics.compartments)

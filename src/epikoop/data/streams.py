@@ -1,20 +1,18 @@
-"""From the rows that were read to streams that can be fitted."""
+"""From the rows that were read to streams that can be fitted. docs/counts.md measures each rule's worth."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from epikoop.data.observations import Stream
-from epikoop.errors import InputError
 
 _GAP_ABOVE = 10  # for each zero in a row; among counts that average more, the zeros are a gap in reporting
-_LATE_ABOVE = 100
-_BACKLOG_ABOVE, _BACKLOG_FACTOR = 50, 3
-_PATTERN_WEEKS, _PATTERN_ABOVE = (
-    4,
-    50,
-)  # the weeks that give the weekdays' shares, and the least count of each
+_LATE_ABOVE = 100  # counts on the same weekdays a week earlier, above which trailing zeros are late
+_BACKLOG_ABOVE, _BACKLOG_FACTOR = 50, 3  # a backlog's least count, and its least multiple of the days around
+_PATTERN_WEEKS = 4  # that give the weekdays' shares
+_PATTERN_ABOVE = 50  # the least count of such a week
 _USUAL_SCATTER = 0.3  # of the missing days' share; it counts as one of those weeks
-_DAYS_TO_RECOVER = 14
 
 
 def level_stream(name: str, times: np.ndarray, values: np.ndarray) -> Stream:
@@ -56,10 +54,7 @@ def count_stream(name: str, rows: pd.DataFrame, edge: float, bin_days: int) -> t
             f"{name}: {gap.sum()} zero total(s) among large counts were treated as gaps in reporting, "
             "and joined to the next report if there is one."
         )
-        bins = bins.groupby((~gap).shift(fill_value=True).cumsum()).agg(
-            {"start": "min", "end": "max", "value": "sum", "uncertainty": "last"}
-        )
-        bins = bins[:-1] if gap.iloc[-1] else bins
+        bins = _joined_to_next(bins, gap)
     return _counts(name, bins), remarks
 
 
@@ -72,6 +67,12 @@ def _counts(name: str, bins: pd.DataFrame) -> Stream:
         values=bins.value.tolist(),
         uncertainty=bins.uncertainty.tolist() if bins.uncertainty.any() else [],
     )
+
+
+def _joined_to_next(bins: pd.DataFrame, gap: pd.Series) -> pd.DataFrame:
+    report = (~gap).shift(fill_value=True).cumsum()
+    joined = bins.groupby(report).agg({"start": "min", "end": "max", "value": "sum", "uncertainty": "last"})
+    return joined[:-1] if gap.iloc[-1] else joined
 
 
 def _bin(rows: pd.DataFrame, edge: float, bin_days: int) -> pd.Series:
@@ -95,21 +96,30 @@ def _scaled_up(bins: pd.DataFrame, rows: pd.DataFrame, bin_days: int) -> pd.Data
     days = bins.end - bins.start
     share = (bins.known / days).clip(upper=1).round(9)
     scatter = (1 - share) * _USUAL_SCATTER
-    daily = rows[(rows.end - rows.start == 1) & ~rows.missing]
-    if bin_days == 7 and (partial := bins.index[(share < 1) & (bins.known > 0)]).size:
-        weeks = daily.assign(weekday=daily.end % 7).pivot_table("value", "bin", "weekday", aggfunc="sum")
-        whole = weeks[(weeks.count(axis=1) == 7) & (weeks.sum(axis=1) >= _PATTERN_ABOVE)]
-        for week in partial.intersection(weeks.index) if len(whole) else []:
-            if weeks.loc[week].count() == bins.known[week] and days[week] == 7:
-                nearest = whole.iloc[np.argsort(np.abs(whole.index - week), kind="stable")[:_PATTERN_WEEKS]]
-                shares = nearest.loc[:, weeks.loc[week].notna()].sum(axis=1) / nearest.sum(axis=1)
-                squares = ((shares - shares.mean()) ** 2).sum() + scatter[week] ** 2
-                share[week], scatter[week] = shares.mean(), np.sqrt(squares / len(shares))
+    partial = bins.index[(share < 1) & (bins.known > 0) & (days == 7)]
+    if bin_days == 7 and len(partial):
+        for week, shares in _shares_in_whole_weeks(rows, bins.known[partial]):
+            squares = ((shares - shares.mean()) ** 2).sum() + scatter[week] ** 2
+            share[week], scatter[week] = shares.mean(), np.sqrt(squares / len(shares))
     # Days left over at either end would carry a weekday pattern, so most of a bin must be there.
     kept = (share > 1 / 2) & (days > bin_days / 2)
     bins, share, scatter = bins[kept], share[kept], scatter[kept]
     variance = (scatter / share) ** 2 + (1 - share) / (bins.value + 1)
     return bins.assign(value=bins.value / share, uncertainty=np.sqrt(variance))
+
+
+def _shares_in_whole_weeks(rows: pd.DataFrame, known_days: pd.Series) -> Iterator[tuple[float, pd.Series]]:
+    """For each partial week of daily rows, what its known weekdays hold of the nearest whole weeks."""
+    daily = rows[(rows.end - rows.start == 1) & ~rows.missing]
+    weeks = daily.assign(weekday=daily.end % 7).pivot_table("value", "bin", "weekday", aggfunc="sum")
+    whole = weeks[(weeks.count(axis=1) == 7) & (weeks.sum(axis=1) >= _PATTERN_ABOVE)]
+    if whole.empty:
+        return
+    for week in known_days.index.intersection(weeks.index):
+        is_known = weeks.loc[week].notna()
+        if is_known.sum() == known_days[week]:
+            nearest = whole.iloc[np.argsort(np.abs(whole.index - week), kind="stable")[:_PATTERN_WEEKS]]
+            yield week, nearest.loc[:, is_known].sum(axis=1) / nearest.sum(axis=1)
 
 
 def _joined_to_rare_reports(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -138,8 +148,10 @@ def _late(rows: pd.DataFrame, edge: float) -> pd.Series:
 def _backlogs(rows: pd.DataFrame) -> pd.Series:
     """A count that dwarfs those of the fortnight before and the week after says nothing of its own day."""
     values = rows.value.clip(lower=0)
-    before, after = values.shift().rolling(14), values[::-1].shift(fill_value=0).rolling(7, min_periods=1)
-    days = values.groupby((values > 0).shift(fill_value=True).cumsum()).transform("size")  # since a report
+    before = values.shift().rolling(14)
+    after = values[::-1].shift(fill_value=0).rolling(7, min_periods=1)
+    report = (values > 0).shift(fill_value=True).cumsum()
+    days = values.groupby(report).transform("size")  # that each report covers
     week_before = values.shift().rolling(7).sum() + 1
     growth = (week_before / week_before.shift(7)).clip(lower=1)  # in a young outbreak, every day is a record
     usual = np.maximum(before.max() * growth, after.max()[::-1]) * days
@@ -166,19 +178,3 @@ def _gaps(totals: pd.Series) -> pd.Series:
     before, after = reported.ffill(), reported.bfill()
     zeros = (totals == 0).groupby((totals != 0).cumsum()).transform("sum")
     return (totals == 0) & (np.minimum(before, after.fillna(before)) > _GAP_ABOVE * zeros)
-
-
-def as_compartments(rows: pd.DataFrame, source: str) -> tuple[pd.DataFrame, list[str]]:
-    """Turn daily cases, deaths and recoveries into the levels `i`, `r` and `d`."""
-    totals = rows.pivot_table("value", "end", "stream", aggfunc="sum").cumsum()
-    if not {"cases", "deaths"} <= set(totals):
-        raise InputError(f"{source}: data.as_compartments needs both cases and deaths. Turn it off.")
-    remarks = ["Active cases (i) are cases less recoveries and deaths."]
-    if "recovered" not in totals:
-        closed = np.interp(totals.index - _DAYS_TO_RECOVER, totals.index, totals.cases.ffill(), left=0)
-        totals["recovered"] = (closed - totals.deaths).clip(lower=0)
-        remarks.append(f"No recoveries are reported, so a case is closed after {_DAYS_TO_RECOVER} days.")
-    active = totals.cases - totals.recovered - totals.deaths
-    levels = pd.DataFrame({"i": active, "r": totals.recovered, "d": totals.deaths}).clip(lower=0)
-    levels = levels.reset_index().melt("end", var_name="stream").dropna()
-    return levels.assign(start=levels.end - 1, end=levels.end - 1, kind="level"), remarks

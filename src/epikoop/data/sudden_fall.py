@@ -22,7 +22,7 @@ class SuddenFall(NamedTuple):
     """`shortfall` is the logarithm of the last total expected over that reported.
 
     `unexplained` is `shortfall - limit² / shortfall` for the last two totals, where `limit` is the largest
-    shortfall that would have passed. So the doubt sets in gradually.
+    shortfall that would have passed. So the uncertainty sets in gradually.
     """
 
     shortfall: float
@@ -35,7 +35,8 @@ def sudden_fall(stream: Stream, rows: pd.DataFrame) -> SuddenFall | None:
         return None
     before, of_total = _fall_of_total(stream)
     falls = [fall for fall in (of_total, _fall_of_days(stream, rows)) if fall]
-    score = sum(fall.score for fall in falls if fall.shortfall > _MATTERS) / _SUDDEN[len(falls)]
+    scores = [fall.score for fall in falls if fall.shortfall > _MATTERS]
+    score = sum(scores) / _SUDDEN[len(falls)]
     if score <= 1:
         return None
     shortfall = max(fall.shortfall for fall in falls)
@@ -51,11 +52,13 @@ def _fall_of_total(stream: Stream) -> tuple[float, _Fall]:
     growth = (logs.diff() / steps).shift().rolling(3, min_periods=1).median()
     surprises = logs.shift() + growth * steps - logs
     # The lower of two extrapolations, so that the return from one high total is no fall.
-    from_last = logs.shift() + _waning(growth) * steps
-    from_the_one_before = logs.shift(2) + _waning(growth) * (steps + steps.shift())
-    before, last = (pd.concat([from_last, from_the_one_before], axis=1).min(axis=1) - logs).iloc[-2:]
+    from_last = logs.shift() + _damped(growth) * steps
+    from_the_one_before = logs.shift(2) + _damped(growth) * (steps + steps.shift())
+    shortfalls = np.fmin(from_last, from_the_one_before) - logs
+    before, last = shortfalls.iloc[-2:]
     score = last / _sd(surprises.iloc[:-1], counts[-2])
-    return max(before, 0), _Fall(last, score) if logs.iloc[-1] < logs.iloc[-2] else _Fall(0, 0)
+    has_fallen = logs.iloc[-1] < logs.iloc[-2]
+    return max(before, 0), _Fall(last, score) if has_fallen else _Fall(0, 0)
 
 
 def _fall_of_days(stream: Stream, rows: pd.DataFrame) -> _Fall | None:
@@ -73,14 +76,14 @@ def _fall_of_days(stream: Stream, rows: pd.DataFrame) -> _Fall | None:
     in_batches = (daily.iloc[-14:-7] > 0).sum() <= _STRETCH
     if in_batches or np.isnan(surprises.iloc[-1]):
         return None
-    reported, expected = np.exp([stretch.iloc[-1], stretch.iloc[-8] + _waning(growth).iloc[-1]])
+    reported, expected = np.exp([stretch.iloc[-1], stretch.iloc[-8] + _damped(growth).iloc[-1]])
     if expected <= reported or stretch.iloc[-1] >= stretch.iloc[-8]:
         return _Fall(0, 0)
     score = np.log(expected / reported) / _sd(surprises.iloc[:-7], expected)
     return _Fall(np.log1p((expected - reported) / (stream.values[-1] + 1)), score)
 
 
-def _waning(growth: pd.Series) -> pd.Series:
+def _damped(growth: pd.Series) -> pd.Series:
     """A decline is expected to go on, but only half of a rise: a true peak is no sudden fall."""
     return growth.clip(upper=growth / 2)
 

@@ -45,16 +45,19 @@ def reporting_triangle(vintages: pd.DataFrame, edge: float, bin_days: int, max_d
     nearest = np.searchsorted((days[1:] + days[:-1]) / 2, wanted)
     # Publication days wander, but a vintage must not stand in for its neighbour, or for another total's.
     spacing = np.median(np.diff(days)) if len(days) > 1 else 1
-    on_time = np.abs(days[nearest] - wanted) < min(spacing, np.median(end - start) if len(end) else 1) / 2
+    length = np.median(end - start) if len(end) else 1
+    on_time = np.abs(days[nearest] - wanted) < min(spacing, length) / 2
     known = np.where(on_time, published[totals[:, None], nearest], np.nan)
 
     usable = on_time & ~is_open[:, None]
     then = _centres(moments[totals[:, None], nearest], known, usable)
     in_the_end = _centres(moments[:, -1:], published[:, -1:], usable)
-    return Triangle(start, end, known, final, published[:, -1], np.nan_to_num(then - in_the_end).clip(0, 0.5))
+    lag = np.nan_to_num(then - in_the_end).clip(0, 0.5)
+    return Triangle(start, end, known, final, published[:, -1], lag)
 
 
 def _centres(moments: np.ndarray, counts: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """For each column, the mean position of the counts within their totals."""
     total = np.where(usable, counts, 0).sum(axis=0)
     return np.where(usable, moments, 0).sum(axis=0) / np.where(total > 0, total, np.nan)
 

@@ -15,9 +15,10 @@ def weekly_values(rows: pd.DataFrame, last_day: date) -> pd.Series:
     origin = np.datetime64(last_day, "D")
     start, end = ((rows[edge].to_numpy("datetime64[D]") - origin).astype(int) for edge in ("start", "end"))
     lengths = end - start + 1
-    days = np.repeat(end + 1 - lengths.cumsum(), lengths) + np.arange(lengths.sum())
-    weeks = -(-days // 7)
-    sums = np.bincount(weeks - weeks.min(), np.repeat(rows["value"].to_numpy() / lengths, lengths))
+    days = np.repeat(end + 1 - lengths.cumsum(), lengths) + np.arange(lengths.sum())  # each of every row
+    daily = np.repeat(rows["value"].to_numpy() / lengths, lengths)
+    weeks = np.ceil(days / 7).astype(int)
+    sums = np.bincount(weeks - weeks.min(), daily)
     known_days = np.bincount(weeks - weeks.min())
     if rows["kind"].iloc[0] == "level":
         values = sums / np.where(known_days > 0, known_days, np.nan)

@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epikoop.data.compartments import as_compartments
+from epikoop.data.days import as_days, in_days
 from epikoop.data.inputs import known_inputs
 from epikoop.data.observations import Background, Observations, Stream, is_imports
 from epikoop.data.options import MAX_DAYS, DataOptions
 from epikoop.data.people import against_population, in_people
-from epikoop.data.recent import Notes, as_known_then, up_to_now
+from epikoop.data.recent import StreamNotes, counts_to_fit
 from epikoop.data.simulation import Simulation
-from epikoop.data.streams import as_compartments, count_stream, input_stream, level_stream
+from epikoop.data.streams import count_stream, input_stream, level_stream
+from epikoop.data.vintages import as_known_then
 from epikoop.errors import InputError, suggest
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 
 MAX_POINTS = 20_000
 MIN_POINTS = 4
+_FEWEST_STEPS = 64  # between collocation points, which are daily on any longer span
 
 
 def from_simulation(
@@ -50,48 +54,64 @@ def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, 
     start, end = _window(reading, options)
     if options.max_delay and options.end and not options.as_of and isinstance(end, pd.Timestamp):
         reading = as_known_then(reading, end)
-    source, remarks = reading.source, list(reading.remarks)
     population = options.population or reading.population
-    first_date = start.date() if isinstance(start, pd.Timestamp) else None
-    last_day = _days(end - start)
-    rows = _in_days(reading.table, start)
+    last_day = as_days(end - start)
+    rows, remarks = _chosen_rows(reading, options, start, population)
+    day = rows.end - (rows.kind == "flow")  # the last day that a row speaks of
+    rows = against_population(rows, day <= last_day, population, reading.source)
+    seen = rows[day <= last_day]
+    later = rows[(day > last_day) & (day <= last_day + options.horizon)]
+
+    vintages = _vintages(reading, options, start, population)
+    bin_days = options.bin_days
+    streams, notes = _fitted(seen, vintages, last_day + 1, bin_days, options.max_delay)
+    if _points(streams) < MIN_POINTS:
+        bin_days = 1
+        streams, notes = _fitted(seen, vintages, last_day + 1, bin_days, options.max_delay)
+        notes.remark(f"The counts are too few to sum over {options.bin_days} days, and are fitted singly.")
+    inputs: list[Stream] = []
+    if reading.inputs is not None:
+        inputs, held = known_inputs(
+            in_days(reading.inputs.assign(kind="input"), start), options, last_day, start
+        )
+        remarks += held
+
+    observations = _observations(
+        streams,
+        last_day,
+        options,
+        reading.source,
+        population=population,
+        first_date=start.date() if isinstance(start, pd.Timestamp) else None,
+        location=reading.location,
+        inputs=inputs,
+    )
+    return observations, Background(
+        source=reading.source,
+        digest=reading.digest,
+        remarks=[*reading.remarks, *remarks, *notes.remarks],
+        warnings=[*reading.warnings, *notes.warnings],
+        nowcasts=notes.nowcasts,
+        held_out=_held_out(later, last_day + 1, bin_days),
+    )
+
+
+def _chosen_rows(
+    reading: Reading, options: DataOptions, start: Any, population: float | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The streams to fit from `start` on, in days and in people, and remarks on how they came about."""
+    rows, remarks = in_days(reading.table, start), list[str]()
     if options.as_compartments:
-        rows, assumptions = as_compartments(in_people(rows, reading, population), source)
-        rows = chosen_streams(rows, options, source)
-        remarks += assumptions
+        rows, remarks = as_compartments(in_people(rows, reading, population), reading.source)
+        rows = chosen_streams(rows, options, reading.source)
     else:
-        rows = in_people(chosen_streams(rows, options, source), reading, population)
+        rows = in_people(chosen_streams(rows, options, reading.source), reading, population)
     remarks += [
         f"{name}: rates per {per:,.0f} were turned into people, with the population of {population:,.0f}."
         for name, per in reading.per.items()
         if name in set(rows.stream)
     ]
-    rows = rows[(rows.kind != "opening") & (rows.start >= 0)]
-    is_count = rows.kind == "flow"
-    day = rows.end - is_count  # the last day that a row speaks of
-    rows = against_population(rows, day <= last_day, population, source)
-
-    seen, later = rows[day <= last_day], rows[(day > last_day) & (day <= last_day + options.horizon)]
-    vintages = _vintages(reading, options, start, population)
-    streams, notes = _fitted(seen, vintages, last_day + 1, bin_days := options.bin_days, options.max_delay)
-    if _points(streams) < MIN_POINTS:
-        streams, notes = _fitted(seen, vintages, last_day + 1, bin_days := 1, options.max_delay)
-        notes.remarks.append(
-            f"The counts are too few to sum over {options.bin_days} days, and are fitted singly."
-        )
-    place: dict[str, Any] = {"population": population, "first_date": first_date, "location": reading.location}
-    if reading.inputs is not None:
-        given = _in_days(reading.inputs.assign(kind="input"), start)
-        place["inputs"], held = known_inputs(given, options, last_day, start)
-        remarks += held
-    return _observations(streams, last_day, options, source, **place), Background(
-        source=source,
-        digest=reading.digest,
-        remarks=remarks + notes.remarks,
-        warnings=[*reading.warnings, *notes.warnings],
-        nowcasts=notes.nowcasts,
-        held_out=_held_out(later, last_day + 1, bin_days),
-    )
+    return rows[(rows.kind != "opening") & (rows.start >= 0)], remarks
 
 
 def _window(reading: Reading, options: DataOptions) -> tuple[Any, Any]:
@@ -113,8 +133,10 @@ def _window(reading: Reading, options: DataOptions) -> tuple[Any, Any]:
     earliest, latest = rows.start.min(), rows.end.max()
     end = limit("end", latest)
     # Where reports are rare, the window reaches back for enough of them.
-    enough = rows.start[(rows.end <= end) & (rows.kind != "opening")].drop_duplicates().nlargest(MIN_POINTS)
-    usual = min([end - (options.window - 1) * one_day, *enough]) if options.window else earliest
+    starts = rows.start[(rows.end <= end) & (rows.kind != "opening")].drop_duplicates()
+    usual = earliest
+    if options.window:
+        usual = min([end - (options.window - 1) * one_day, *starts.nlargest(MIN_POINTS)])
     start = limit("start", max(earliest, usual))
     if not (start < end and start < latest and earliest < end <= latest + 28 * one_day):
         raise InputError(
@@ -122,16 +144,6 @@ def _window(reading: Reading, options: DataOptions) -> tuple[Any, Any]:
             f"{shown(start)} to {shown(end)}. Set --data.start and --data.end inside the data."
         )
     return start, end
-
-
-def _days(time: Any) -> Any:
-    is_duration = isinstance(time, pd.Timedelta) or pd.api.types.is_timedelta64_dtype(time)
-    return time / pd.Timedelta(days=1) if is_duration else time
-
-
-def _in_days(rows: pd.DataFrame, start: Any) -> pd.DataFrame:
-    """Counts run to the end of their last day."""
-    return rows.assign(start=_days(rows.start - start), end=_days(rows.end - start) + (rows.kind != "level"))
 
 
 def _vintages(
@@ -147,11 +159,12 @@ def _vintages(
                 "triangle, or leave out --data.max_delay and end the fit earlier with --data.end."
             )
         return {}
-    rows = rows[(rows.kind == "flow") & rows.value.notna() & rows.stream.isin(options.streams or rows.stream)]
+    if options.streams:
+        rows = rows[rows.stream.isin(options.streams)]
     if options.as_of:
         rows = rows[rows.as_of <= pd.Timestamp(options.as_of)]
-    rows = in_people(_in_days(rows, start), reading, population).assign(as_of=_days(rows.as_of - start))
-    return {str(name): part for name, part in rows.groupby("stream")}
+    counts = in_people(in_days(rows[(rows.kind == "flow") & rows.value.notna()], start), reading, population)
+    return {str(name): part for name, part in counts.groupby("stream")}
 
 
 def chosen_streams(rows: pd.DataFrame, options: DataOptions, source: str) -> pd.DataFrame:
@@ -172,24 +185,24 @@ def chosen_streams(rows: pd.DataFrame, options: DataOptions, source: str) -> pd.
 
 def _fitted(
     rows: pd.DataFrame, vintages: dict[str, pd.DataFrame], edge: float, bin_days: int, max_delay: int | None
-) -> tuple[list[Stream], Notes]:
-    streams, notes = [], Notes()
-    for (name, kind), part in _by_stream(rows):
+) -> tuple[list[Stream], StreamNotes]:
+    streams, notes = [], StreamNotes()
+    for (name, kind), part in _by_name_and_kind(rows):
         if kind == "flow" and not is_imports(name):
-            streams.append(up_to_now(name, part, vintages.get(name), edge, bin_days, max_delay, notes))
+            streams.append(counts_to_fit(name, part, vintages.get(name), edge, bin_days, max_delay, notes))
         else:
             streams.append(_stream(name, part, edge, bin_days))
         if kind == "level" and (negative := (part.value < 0).sum()):
-            notes.remarks.append(f"{name}: {negative} value(s) below zero were taken for noise.")
+            notes.remark(f"{name}: {negative} value(s) below zero were taken for noise.")
     return [stream for stream in streams if stream.values], notes
 
 
 def _held_out(rows: pd.DataFrame, edge: float, bin_days: int) -> list[Stream]:
-    streams = (_stream(name, part, edge, bin_days) for (name, _), part in _by_stream(rows))
+    streams = (_stream(name, part, edge, bin_days) for (name, _), part in _by_name_and_kind(rows))
     return [stream for stream in streams if stream.values]
 
 
-def _by_stream(rows: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+def _by_name_and_kind(rows: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
     """The rows of each name and kind, levels before counts."""
     parts: list[tuple[Any, pd.DataFrame]] = list(rows.groupby(["stream", "kind"]))
     return sorted(parts, key=lambda part: part[0][1] == "flow")
@@ -217,7 +230,7 @@ def _observations(
             "Widen the window with --data.start and --data.end."
         )
     span = last_day + options.horizon
-    step = options.collocation_step or 1 / math.ceil(64 / span)
+    step = options.collocation_step or 1 / math.ceil(_FEWEST_STEPS / span)
     if span > MAX_DAYS or max(span / step, points) > MAX_POINTS:
         raise InputError(
             f"{source}: {span:,.0f} days and {np.maximum(span / step, points):,.0f} points are past the "

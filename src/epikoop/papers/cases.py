@@ -18,7 +18,7 @@ from epikoop.inference.fit import Fit
 from epikoop.koopman.validation import unseen_figures
 from epikoop.methods.kpinn import KPINN
 from epikoop.parallel import run_all
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 from epikoop.runs.config import Config
 from epikoop.runs.config_file import read_config
 from epikoop.runs.execute import in_memory

@@ -12,6 +12,8 @@ from epikoop.reading.options import ReadOptions
 from epikoop.reading.reshaping import melted
 from epikoop.reading.sheet import Sheet
 
+_WHOLE_NUMBER = re.compile(r"[-+]?\d+([ ,.']\d{3})*([.,]0+)?")
+
 
 def with_streams(layout: Layout, options: ReadOptions) -> Layout:
     named = {stream: name for stream, name in options.columns.items() if stream not in headings.ROLES}
@@ -42,7 +44,8 @@ def _targets(layout: Layout) -> list[str]:
         return []
     cells = layout.sheet.cells
     dated = cells[layout.target][cells[layout.clock.columns[0]] != ""]
-    return list({key(label): label for label in dated.unique()[::-1] if label}.values())[::-1]
+    spellings = {key(label): label for label in reversed(dated.unique()) if label}  # the first of each wins
+    return list(reversed(spellings.values()))
 
 
 def _named_streams(layout: Layout, named: dict[str, str]) -> dict[str, Values]:
@@ -65,7 +68,8 @@ def _named_streams(layout: Layout, named: dict[str, str]) -> dict[str, Values]:
 
 
 def _known_streams(layout: Layout, options: ReadOptions) -> dict[str, Values]:
-    streams = _by_heading(layout, options)
+    """By their headings; or else by the labels of a column of targets; and cases by what is left."""
+    streams = _with_levels(replace(layout, streams=_by_heading(layout, options)), options)
     value = layout.sheet.first(headings.VALUES)
     if value and streams.keys() <= {"imported"}:
         return _by_target(layout, value, options) | streams
@@ -76,9 +80,10 @@ def _known_streams(layout: Layout, options: ReadOptions) -> dict[str, Values]:
 
 
 def _by_heading(layout: Layout, options: ReadOptions) -> dict[str, Values]:
+    """For each stream of counts, the best of the columns that name it. New counts go before totals."""
     sheet, streams = layout.sheet, dict(layout.streams)
     free = [name for name in sheet.headings if Values(name) not in streams.values()]
-    counts = [name for name in free if not layout.of_a_model or re.search("case|death|import", key(name))]
+    counts = [name for name in free if _may_count(layout, name)]
     for stream, words in headings.STREAMS.items():
         worded = [name for name in counts if headings.stream_of(name) == stream and sheet.holds_numbers(name)]
         found = among(counts, words) + sorted(worded, key=_says_running_total)
@@ -88,17 +93,30 @@ def _by_heading(layout: Layout, options: ReadOptions) -> dict[str, Values]:
             streams[stream] = Values(sheet.require(best[0], "columns"))
     if "imported" in streams and (local := sheet.first(headings.LOCAL)):
         streams.setdefault("cases", Values(local))
+    return streams
+
+
+def _with_levels(layout: Layout, options: ReadOptions) -> dict[str, Values]:
+    """The layout's streams, and its compartments. In a model's table, any spare column of numbers is one."""
+    sheet, streams = layout.sheet, dict(layout.streams)
     spelling = {key(stream): stream for stream in headings.COMPARTMENTS + options.flows}
     levels = among(sheet.headings, tuple(spelling))
     if layout.of_a_model:
-        levels = replace(layout, streams=streams).spare_numbers()
-        unsaid = sheet.first(headings.VALUES) if "t" not in sheet.headings else None
-        spent = {unsaid, *(name for name in counts if headings.stream_of(name))}
-        levels = [name for name in levels if name not in spent]
+        unnamed_counts = sheet.first(headings.VALUES) if "t" not in sheet.headings else None
+        levels = [
+            name
+            for name in layout.spare_numbers()
+            if name != unnamed_counts and not (_may_count(layout, name) and headings.stream_of(name))
+        ]
     for name in levels[: MAX_STREAMS + 1]:
         stream = spelling.get(key(name), name)
         streams[name if stream in streams else stream] = Values(sheet.require(name, "columns"))
     return streams
+
+
+def _may_count(layout: Layout, heading: str) -> bool:
+    """In a model's table, `recovered` and `deceased` are compartments."""
+    return not layout.of_a_model or bool(re.search("case|death|import", key(heading)))
 
 
 def _says_running_total(heading: str) -> bool:
@@ -106,10 +124,12 @@ def _says_running_total(heading: str) -> bool:
 
 
 def _by_target(layout: Layout, value: str, options: ReadOptions) -> dict[str, Values]:
+    """A rate or an average is read only from a table that has nothing else."""
     targets, streams = _targets(layout), {}
+    all_derived = all(map(headings.says_derived, targets))
     for stream in headings.STREAMS:
         own = [label for label in targets if headings.streams_mentioned(label) == [stream]]
-        if own and (all(map(headings.says_derived, targets)) or not all(map(headings.says_derived, own))):
+        if own and (all_derived or not all(map(headings.says_derived, own))):
             streams[stream] = Values(value, _one_count(layout, own))
     if "imported" in streams and (local := among(targets, headings.LOCAL)):
         streams.setdefault("cases", Values(value, local[0]))
@@ -161,13 +181,8 @@ def _with_imports(layout: Layout) -> Layout:
 
 def _name_unread(layout: Layout, chosen_by_user: bool) -> None:
     sheet = layout.sheet
-    whole = re.compile(r"[-+]?\d+([ ,.']\d{3})*([.,]0+)?")
-    unread = [
-        name
-        for name in _measures(layout)
-        if not headings.says_derived(name) and not layout.is_printed
-        if 2 * sum(bool(whole.fullmatch(text)) for text in sheet.sample(name)) > len(sheet.sample(name))
-    ]
+    spare = [] if layout.is_printed else _measures(layout)
+    unread = [name for name in spare if not headings.says_derived(name) and _holds_counts(sheet, name)]
     for stream in ("cases", "deaths", "imported"):
         likely = [name for name in unread if stream in headings.streams_mentioned(name)]
         if stream == "cases":
@@ -181,7 +196,13 @@ def _name_unread(layout: Layout, chosen_by_user: bool) -> None:
         sheet.notes.remark(f"Columns of counts left unread: {quoted(unread)} (see --data.columns).")
 
 
+def _holds_counts(sheet: Sheet, heading: str) -> bool:
+    texts = sheet.sample(heading)
+    return sum(bool(_WHOLE_NUMBER.fullmatch(text)) for text in texts) > len(texts) / 2
+
+
 def _one_count(layout: Layout, targets: list[str]) -> str:
+    """Of the targets that name one stream, that of its new counts."""
     counts = [label for label in targets if not headings.says_derived(label)] or targets
     counts = [label for label in counts if headings.says_cumulative(label) is not True] or counts
     if len(counts) > 1:

@@ -15,6 +15,8 @@ from epikoop.reading.headings import among, key
 from epikoop.reading.options import ReadOptions
 from epikoop.reading.sheet import Sheet
 
+_WEEK_NUMBER = re.compile(r"(?:\d{4})?\D{0,6}?(\d\d?)(?:\.0)?")  # as in 7, KW 07 or 2024-W07
+
 
 class Clock(NamedTuple):
     columns: list[str]  # one; or year and week; or year and month; or year, month and day
@@ -28,9 +30,8 @@ class Clock(NamedTuple):
             is_month = key(name) in headings.MONTHS
             part = cells[name].astype(str).str.replace(r"\.0$" if is_month else r"^\D+|\.0$", "", regex=True)
             joint = "-" if is_month or len(self.columns) == 3 else "-W"
-            texts = (
-                (texts.astype(str).str.removesuffix(".0") + joint + part).where(part != "", "").rename(name)
-            )
+            joined = texts.astype(str).str.removesuffix(".0") + joint + part
+            texts = joined.where(part != "", "").rename(name)
         return texts
 
 
@@ -44,19 +45,27 @@ def find_clock(sheet: Sheet, options: ReadOptions, vintage: str | None) -> Clock
     year, month, day = map(sheet.first, (headings.YEARS, headings.MONTHS, headings.DAYS))
     if year and month and day and (column is None or _spelled_out(sheet, column, [year, month, day])):
         return Clock([year, month, day])
-    if column and (given or _figures(sheet, column) or not sheet.first(headings.ELAPSED)):
-        numbered = all(re.fullmatch(r"\D{0,5}\d\d?(\.0)?", text) for text in _figures(sheet, column))
-        return Clock([year, column] if year and numbered else [column], key(column) == "t" and numbered)
-    if elapsed := sheet.first(headings.ELAPSED):
-        figures = _figures(sheet, elapsed)
-        years = key(elapsed) != "t" and all(re.match(r"(1[5-9]|20)\d\d", text) for text in figures)
-        return Clock([elapsed], not (years or sheet.holds_dates(elapsed)))
+    elapsed = sheet.first(headings.ELAPSED)
+    if column and (given or _figures(sheet, column) or not elapsed):
+        # Small numbers are the weeks of a year, or under the heading t, days.
+        numbered = _all_match(sheet, column, r"\D{0,5}\d\d?(\.0)?")
+        return Clock(
+            [year, column] if year and numbered else [column], elapsed=key(column) == "t" and numbered
+        )
+    if elapsed:
+        are_years = key(elapsed) != "t" and _all_match(sheet, elapsed, r"(?s)(1[5-9]|20)\d\d.*")
+        return Clock([elapsed], elapsed=not (are_years or sheet.holds_dates(elapsed)))
+    return _by_content(sheet, vintage, year, month)
+
+
+def _by_content(sheet: Sheet, vintage: str | None, year: str | None, month: str | None) -> Clock:
+    """Where no heading names a date."""
     found = [heading for heading in sheet.headings if heading != vintage and sheet.holds_dates(heading)]
     if month and not found:
         return Clock([year, month] if year else [month])
-    found = (
-        found or [name for name in sheet.headings if _holds_periods(sheet, name)] or ([year] if year else [])
-    )
+    found = found or [heading for heading in sheet.headings if _holds_periods(sheet, heading)]
+    if year and not found:
+        found = [year]
     if len(found) != 1:
         raise sheet.error(
             f"cannot tell which of {quoted(found or sheet.headings)} holds the dates. "
@@ -72,16 +81,18 @@ def marks_by_week_number(sheet: Sheet, days: np.ndarray) -> str | None:
     dates = [EPOCH + timedelta(day) for day in days[rows]]
     marks = set()
     for name in sheet.headings[:100]:
-        numbers = [
-            re.fullmatch(r"(?:\d{4})?\D{0,6}?(\d\d?)(?:\.0)?", t) for t in sheet.cells[name].iloc[rows]
-        ]
-        if not all(numbers):
+        matches = [_WEEK_NUMBER.fullmatch(text) for text in sheet.cells[name].iloc[rows]]
+        numbers = [int(match[1]) for match in matches if match]
+        if len(numbers) < len(rows):
             continue
         for system in ("iso", "cdc"):
             weeks = [Week.fromdate(day, system) for day in dates]
-            if [week.week for week in weeks] == [int(number[1]) for number in numbers if number]:
-                marks |= {"start"} if [week.startdate() for week in weeks] == dates else set()
-                marks |= {"end"} if [week.enddate() for week in weeks] == dates else set()
+            if [week.week for week in weeks] != numbers:
+                continue
+            if [week.startdate() for week in weeks] == dates:
+                marks.add("start")
+            if [week.enddate() for week in weeks] == dates:
+                marks.add("end")
     # In some years a Sunday ends the ISO week and starts the MMWR week of the same number.
     return marks.pop() if len(marks) == 1 else None
 
@@ -90,16 +101,19 @@ def _figures(sheet: Sheet, heading: str) -> list[str]:
     return [text for text in sheet.sample(heading) if re.search(r"\d", text)]
 
 
+def _all_match(sheet: Sheet, heading: str, pattern: str) -> bool:
+    return all(re.fullmatch(pattern, text) for text in _figures(sheet, heading))
+
+
 def _holds_days(sheet: Sheet, heading: str) -> bool:
     """Whether a column holds dates, be they numbers such as 20240113 or a spreadsheet's 45304."""
-    numbers = [re.fullmatch(r"[2-6]\d{4}|(19|20)\d{6}", text) for text in _figures(sheet, heading)]
-    return sheet.holds_dates(heading) or (bool(numbers) and all(numbers))
+    as_numbers = bool(_figures(sheet, heading)) and _all_match(sheet, heading, r"[2-6]\d{4}|(19|20)\d{6}")
+    return as_numbers or sheet.holds_dates(heading)
 
 
 def _holds_periods(sheet: Sheet, heading: str) -> bool:
     """Whether a column runs through weeks or months such as 202413."""
-    figures = _figures(sheet, heading)
-    return len(figures) > 3 and all(re.fullmatch(r"(19|20)\d\d[0-5]\d", text) for text in figures)
+    return len(_figures(sheet, heading)) > 3 and _all_match(sheet, heading, r"(19|20)\d\d[0-5]\d")
 
 
 def _known_column(sheet: Sheet, vintage: str | None) -> str | None:
@@ -115,14 +129,10 @@ def _known_column(sheet: Sheet, vintage: str | None) -> str | None:
 def _start_and_end(sheet: Sheet, column: str | None, named: bool) -> Clock | None:
     """A pair of columns with each row's first and last day, unless `column` tells the time more finely."""
     first, last = sheet.find("start"), sheet.find("end")
-    if (
-        first
-        and last
-        and all(re.fullmatch(r"-?\d{1,4}(\.\d+)?(e0)?", text) for text in _figures(sheet, last))
-    ):
-        years = all(re.fullmatch(r"(19|20)\d\d", text) for text in _figures(sheet, first))
-        if sheet.holds_numbers(last) and (column == last or not named):
-            return Clock([last], "stream" in sheet.headings or not years, first)
+    are_numbers = last and sheet.holds_numbers(last) and _all_match(sheet, last, r"-?\d{1,4}(\.\d+)?(e0)?")
+    if first and last and are_numbers and (column == last or not named):
+        are_years = _all_match(sheet, first, r"(19|20)\d\d")
+        return Clock([last], elapsed="stream" in sheet.headings or not are_years, start=first)
     starts, ends = (
         [name for name in sheet.headings if says(name) and _holds_days(sheet, name)]
         for says in (headings.says_start, headings.says_end)

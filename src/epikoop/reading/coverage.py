@@ -22,23 +22,20 @@ class Covered(NamedTuple):
     remark: str
 
 
-def covered(table: Table, series: Series, guide: np.ndarray | None, notes: Notes) -> Covered:
-    """The intervals of a flow. `guide` is the sum of the new counts in each row; None for running totals."""
+def covered(table: Table, series: Series, row_sums: np.ndarray | None, notes: Notes) -> Covered:
+    """The intervals of a flow. `row_sums` adds up the new counts in each row; None for running totals."""
     days, values, options = series.values.index.to_numpy(), series.values.to_numpy(), table.options
-    if START in series.rows and guide is not None and not table.layout.line_list:
+    if START in series.rows and row_sums is not None and not table.layout.line_list:
         start, ends = _stated(table, series, notes)
-        return Covered(
-            intervals.flows(start, ends, values), ends, "new counts, each from its start to its end"
-        )
-    period = _period_of(table, days, guide)
-    if guide is not None and _ends_in_omitted_zeros(table, days, guide, period):
-        days, values, guide = (
-            np.append(days, table.last_day),
-            np.append(values, 0),
-            np.append(guide, guide[-1]),
-        )
-    ends = period_ends(table, days, period, guide is None, notes)
-    if guide is None:
+        remark = "new counts, each from its start to its end"
+        return Covered(intervals.flows(start, ends, values), ends, remark)
+    period = _period_of(table, days, row_sums)
+    if row_sums is not None and _ends_in_omitted_zeros(table, days, row_sums, period):
+        days = np.append(days, table.last_day)
+        values = np.append(values, 0)
+        row_sums = np.append(row_sums, row_sums[-1])
+    ends = period_ends(table, days, period, row_sums is None, notes)
+    if row_sums is None:
         found, remark = intervals.from_cumulative(ends, values)
     elif period == "since_previous":
         found, remark = intervals.since_previous(ends, values)
@@ -46,25 +43,21 @@ def covered(table: Table, series: Series, guide: np.ndarray | None, notes: Notes
         absent = settled(
             options.absent,
             "zero" if table.layout.line_list else None,
-            "missing" if options.period and not gaps.omits_zeros(guide).any() else None,
+            "missing" if options.period and not gaps.omits_zeros(row_sums).any() else None,
         )
-        found, remark = intervals.periodic(ends, values, guide, period, absent, notes)
+        found, remark = intervals.periodic(ends, values, row_sums, period, absent, notes)
     return Covered(found, ends, remark)
 
 
-def _ends_in_omitted_zeros(table: Table, days: np.ndarray, guide: np.ndarray, period: str) -> bool:
+def _ends_in_omitted_zeros(table: Table, days: np.ndarray, row_sums: np.ndarray, period: str) -> bool:
     """Whether the table goes on after the last row of a series that has no rows for its zeros."""
-    if (
-        table.layout.vintage
-        or table.layout.line_list
-        or period == "since_previous"
-        or table.last_day == days[-1]
-    ):
+    layout = table.layout
+    if layout.vintage or layout.line_list or period == "since_previous" or table.last_day == days[-1]:
         return False
     steps = periods.periods_between(np.append(days, table.last_day), period)
     if (steps % 1).any() or not steps[-1]:
         return False
-    by_evidence = gaps.are_zeros(steps[:-1], guide).sum() >= 3 and gaps.omits_zeros(guide)[-1]
+    by_evidence = gaps.are_zeros(steps[:-1], row_sums).sum() >= 3 and gaps.omits_zeros(row_sums)[-1]
     return table.options.absent == "zero" or (table.options.absent is None and bool(by_evidence))
 
 
@@ -100,7 +93,9 @@ def period_ends(table: Table, days: np.ndarray, period: str, cumulative: bool, n
                 "every date is the first of a month. Set --data.period to monthly if each count is that "
                 "month's, or to since_previous if it ends on its date."
             )
-    ends = periods.last_days(days - (on_the_first and marks == "end"), period, marks or "end")
+    if on_the_first and marks == "end":  # a month that ends at the midnight which begins the next
+        days = days - 1
+    ends = periods.last_days(days, period, marks or "end")
     if (periods.periods_between(ends, period) < 1).any():
         unit = "month" if calendar else "week"
         raise table.sheet.error(f"some dates are less than a {unit} apart. Leave out --data.period {period}.")

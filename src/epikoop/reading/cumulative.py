@@ -10,7 +10,8 @@ from epikoop.reading.evidence import Notes, settled
 from epikoop.reading.series import Series
 from epikoop.reading.table import START, Table
 
-_MANY_RISES = 60
+_ENOUGH_RISES, _MANY_RISES = 14, 60
+_RISES_A_FALL = 8  # at least, in a running total with its revisions
 
 
 def running_totals(table: Table, flows: dict[str, Series], notes: Notes) -> dict[str, bool]:
@@ -21,8 +22,8 @@ def running_totals(table: Table, flows: dict[str, Series], notes: Notes) -> dict
         verdicts |= dict.fromkeys(falling, False)
     # A flow that could be either is taken to be like the others.
     agreed = set(verdicts.values()) - {None}
-    rate_with_alternatives = [name for name in flows if verdicts[name] is None and len(agreed) != 1]
-    for name in rate_with_alternatives:
+    undecided = [name for name in flows if verdicts[name] is None and len(agreed) != 1]
+    for name in undecided:
         values, label = flows[name].values.dropna().to_numpy(), table.layout.streams[name].label
         if len(values) < 2 or not values.any():
             continue
@@ -66,10 +67,9 @@ def looks_cumulative(values: np.ndarray) -> bool | None:
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if falls >= 3 and falls > rises / 2:
         return False
-    proven = (
-        _shaped_like_a_total(reported) and not _noiseless(reported) and _too_steady_for_new_counts(reported)
-    )
-    return proven or None
+    if _shaped_like_a_total(reported) and not _noiseless(reported) and _too_steady_for_new_counts(reported):
+        return True
+    return None
 
 
 def _probably_a_total(values: np.ndarray) -> bool:
@@ -80,7 +80,7 @@ def _probably_a_total(values: np.ndarray) -> bool:
 def _shaped_like_a_total(values: np.ndarray) -> bool:
     steps = np.diff(values)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    if rises < 14 or falls > rises / 8:
+    if not _mostly_rises(steps):
         return False
     # New counts can rise for weeks too: while an outbreak gathers pace, and up to a smooth peak.
     quarters = [quarter.mean() for quarter in np.array_split(steps, 4)]
@@ -90,9 +90,18 @@ def _shaped_like_a_total(values: np.ndarray) -> bool:
     return not (gathering_pace or past_a_peak or starts_again)
 
 
+def _mostly_rises(steps: np.ndarray) -> bool:
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    return bool(rises >= _ENOUGH_RISES and falls <= rises / _RISES_A_FALL)
+
+
 def _noiseless(values: np.ndarray) -> bool:
-    """Whether even the steps are too smooth for counts, as a model's are. Then the noise tells nothing."""
-    return bool((np.diff(values, 4) ** 2).sum() < 0.1 * 20 * np.abs(np.diff(values)).sum())
+    """Whether even the steps are too smooth for counts, as a model's are. Then the noise tells nothing.
+
+    The third differences of Poisson counts have 20 times their variance. These have under a tenth of that.
+    """
+    steps = np.diff(values)
+    return bool((np.diff(steps, 3) ** 2).sum() < 0.1 * 20 * np.abs(steps).sum())
 
 
 def _too_steady_for_new_counts(values: np.ndarray) -> bool:
@@ -106,7 +115,8 @@ def _too_steady_for_new_counts(values: np.ndarray) -> bool:
     poisson = values[1:] if (values % 1 == 0).all() else np.full(len(steps), 1e-12)
     noise = (np.diff(values, 4) ** 2).sum() / (70 * poisson[1:-2].sum())
     # Chernoff's bound for χ²/k. The differences overlap, so that about three make one degree of freedom.
-    if noise < 1 and (noise * math.exp(1 - noise)) ** ((len(values) - 4) / 3 / 2) < 0.01:
+    freedom = (len(values) - 4) / 3
+    if noise < 1 and (noise * math.exp(1 - noise)) ** (freedom / 2) < 0.01:
         return True
     trend = pd.Series(steps).rolling(5, center=True, min_periods=1).mean().clip(lower=0)
     scatter = pd.Series(np.append(bends[0], bends) ** 2 / 3).rolling(7, center=True, min_periods=1).mean()
@@ -121,8 +131,8 @@ def falls_too_far_for_a_total(values: np.ndarray) -> bool:
     """Weaker evidence than `looks_cumulative`: more is lost than revisions usually take."""
     values = values[~np.isnan(values)]
     steps = np.diff(values)
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    if rises >= 14 and falls <= rises / 8:
+    falls = (steps < 0).sum()
+    if _mostly_rises(steps):
         return False
     # One deep fall in a long series may be a revision, unless it goes all the way to zero.
     typical = falls >= len(steps) / 6 or (values[1:][steps < 0] == 0).any()

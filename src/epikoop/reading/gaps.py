@@ -50,7 +50,7 @@ def carried(gaps: np.ndarray, counts: np.ndarray, daily: bool) -> np.ndarray:
     ratio = np.maximum(np.sqrt(evidence.gap), 1.5)
     holds = np.zeros(len(gaps), bool)
     holds[gaps > 1] = (evidence.level >= SMALL) & (evidence.after > ratio * evidence.level)
-    if daily and len(gaps) > 2:
+    if daily and len(gaps) > 2:  # three reports a week apart are weekly, whatever their size
         three_weeks = np.convolve(gaps == 7, np.ones(3), "valid") == 3
         holds |= np.convolve(three_weeks, np.ones(3)) > 0
     return holds
@@ -64,7 +64,9 @@ def warn_of_missing(
     maybe_zeros = (usual_level(counts)[:-1] < _MODEST) & (counts != 0).all()
     recent = np.cumsum(gaps[::-1])[::-1] - gaps < 14
     on_set_days = daily and lacking[_recurring(gaps)].any()
-    if lacking[maybe_zeros].sum() > gaps.sum() / 20 or on_set_days or (daily and lacking[recent].sum() > 4):
+    many_may_be_zeros = lacking[maybe_zeros].sum() > gaps.sum() / 20
+    many_are_recent = daily and lacking[recent].sum() > 4
+    if many_may_be_zeros or many_are_recent or on_set_days:
         notes.warn(
             f"Dates without a count are taken as missing: {lacking.sum():g}. Set --data.absent to zero if "
             "they had no cases, to in_next if the next count holds them, or to missing."

@@ -11,7 +11,8 @@ from epikoop.reading import headings
 from epikoop.reading.evidence import Notes
 from epikoop.reading.inputs import input_of
 from epikoop.reading.options import ReadOptions
-from epikoop.reading.source import Input, NoValues, Reading, Source, long_table
+from epikoop.reading.result import Reading, long_table
+from epikoop.reading.source import Input, NoValues, Source
 from epikoop.reading.table import Place, Table
 
 _MOST_LABELS = 500

@@ -43,28 +43,28 @@ def since_previous(days: np.ndarray, values: np.ndarray) -> tuple[Intervals, str
 
 
 def periodic(
-    days: np.ndarray, values: np.ndarray, guide: np.ndarray, period: str, absent: str | None, notes: Notes
+    days: np.ndarray, values: np.ndarray, row_sums: np.ndarray, period: str, absent: str | None, notes: Notes
 ) -> tuple[Intervals, str]:
     """New counts for the periods that end on `days`.
 
-    `guide` is the sum of all the counts in each row, which shows best what a gap means unless `absent` says.
+    `row_sums` adds up the counts in each row, which shows best what a gap means unless `absent` says.
     """
     remark, daily = f"new counts, {period}", period == "daily"
     if (periods.periods_between(days, period) % 1).any():
         return flows(periods.first_days(days, period), days, values), remark
-    zeros = _omitted_zeros(days, np.where(np.isnan(values), np.nan, guide), period, absent)
+    zeros = _omitted_zeros(days, np.where(np.isnan(values), np.nan, row_sums), period, absent)
     if len(zeros):
         remark += f"; dates without a row, taken as zero: {len(zeros)}"
     known = ~np.isnan(values)
-    steps, guide = periods.periods_between(days[known], period), guide[known]
+    steps, row_sums = periods.periods_between(days[known], period), row_sums[known]
     zero_before = np.diff(np.searchsorted(zeros, days[known])) > 0
     open_gaps = (steps > 1) & ~zero_before
-    holds = open_gaps & (absent == "in_next")
+    holds = open_gaps & (absent == "in_next")  # whether the count after a gap holds the gap's too
     if absent is None and open_gaps.any():
         # An empty cell among weeks or months says that the count is unknown, or zero.
         judged = daily | (np.diff(np.flatnonzero(known)) == 1)
-        holds = open_gaps & judged & gaps.carried(steps, guide, daily)
-        gaps.warn_of_missing(steps, guide, open_gaps & judged & ~holds, daily, notes)
+        holds = open_gaps & judged & gaps.carried(steps, row_sums, daily)
+        gaps.warn_of_missing(steps, row_sums, open_gaps & judged & ~holds, daily, notes)
     days, spans = days[known], np.append(1, np.where(holds, steps, 1))
     if daily and holds.any():
         spans[0] = _first_span(days, spans)
@@ -78,12 +78,12 @@ def periodic(
     return flows(start[order], end[order], np.append(values[known], np.zeros(len(zeros)))[order]), remark
 
 
-def _omitted_zeros(days: np.ndarray, guide: np.ndarray, period: str, absent: str | None) -> np.ndarray:
+def _omitted_zeros(days: np.ndarray, row_sums: np.ndarray, period: str, absent: str | None) -> np.ndarray:
     """The last days of the periods that have no row because they had no case."""
     steps = periods.periods_between(days, period).astype(int)
     if absent not in (None, "zero") or (steps == 1).all():
         return np.zeros(0)
-    omitted = steps > 1 if absent == "zero" else gaps.are_zeros(steps, guide)
+    omitted = steps > 1 if absent == "zero" else gaps.are_zeros(steps, row_sums)
     zeros = [periods.later(days[i : i + 1], period, np.arange(1, steps[i])) for i in np.flatnonzero(omitted)]
     return np.concatenate([np.zeros(0), *zeros])
 

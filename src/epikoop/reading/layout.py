@@ -69,9 +69,8 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
         return sheet.first(words) if given is None else sheet.require(given, "columns")
 
     sheet = long_form(sheet, options.where)
-    vintage = (
-        DELAY if DELAY in sheet.headings else role("as_of", headings.VINTAGES) or _report(sheet, options)
-    )
+    is_triangle = DELAY in sheet.headings
+    vintage = DELAY if is_triangle else role("as_of", headings.VINTAGES) or _report(sheet, options)
     named_place = role("location", ())
     return Layout(
         sheet=sheet,

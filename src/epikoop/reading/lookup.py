@@ -39,3 +39,12 @@ class Lookup:
         """The rows of the place itself, not those of its parts."""
         inner = [part for part in among(self._keys.columns, headings.PARTS) if part != column]
         return self._sheet.cells[(self._keys[column] == key(name)) & self._keys[inner].eq("").all(axis=1)]
+
+
+def lookups_beside(paths: list[Path]) -> list[Lookup]:
+    """In the folders of these files, and for a hub's target-data, in its auxiliary-data."""
+    folders = [path.parent for path in paths]
+    hubs = [folder.resolve().parent for folder in folders if folder.resolve().name == "target-data"]
+    folders += [hub / "auxiliary-data" for hub in hubs]
+    beside = dict.fromkeys(folder / name for folder in folders for name in headings.LOOKUPS)
+    return [Lookup(path) for path in beside if path.is_file() and path not in paths]

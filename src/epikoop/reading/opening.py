@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -83,30 +84,39 @@ def _workbook_sheet(content: bytes, name: str, options: ReadOptions, notes: Note
 
 def _has_times(top: Top, options: ReadOptions) -> bool:
     dates = Counter(i for _, row in top for i, cell in enumerate(row[:20]) if looks_like_date(cell))
-    return max(dates.values(), default=0) > 3 or any(_score(row, options)[0] for _, row in top)
+    return max(dates.values(), default=0) > 3 or any(_likeness(row, options).names_time for _, row in top)
 
 
 def _top(rows: Rows) -> Top:
     return list(islice(((line, row) for line, row in rows if any(row)), _HEADER_WITHIN))
 
 
-def _score(row: list[str], options: ReadOptions) -> tuple[bool, int, int]:
-    """How much `row` is like a header: whether it names time, its known headings, and its width."""
+class _Likeness(NamedTuple):
+    """How much a row is like a header. The fields count in this order."""
+
+    names_time: bool
+    known_headings: int  # -1 if it cannot be one
+    width: int
+
+
+def _likeness(row: list[str], options: ReadOptions) -> _Likeness:
     filled = [cell for cell in map(clean, row[:100]) if cell]
-    keys, named = set(map(key, filled)), set(map(key, options.columns.values()))
+    keys = set(map(key, filled))
+    named = set(map(key, options.columns.values()))
     times = {*headings.TIMES, *(key(options.columns.get(role, "date")) for role in ("date", "t"))}
-    dates = sum(map(looks_like_date, filled[:40]))
-    if len(row) == 1 and keys & times:  # a line list may be a single column
-        return False, 0, 0
-    if len(filled) < 2 or (not keys & times and any(map(is_number, filled))):
-        return False, -1, 0
-    return bool(keys & times) or dates > 1, len(keys & (headings.KNOWN | named)), len(filled)
+    names_time = bool(keys & times)
+    if len(row) == 1 and names_time:  # a line list may be a single column
+        return _Likeness(False, 0, 0)
+    if len(filled) < 2 or (not names_time and any(map(is_number, filled))):
+        return _Likeness(False, -1, 0)
+    has_dates = sum(map(looks_like_date, filled[:40])) > 1
+    return _Likeness(names_time or has_dates, len(keys & (headings.KNOWN | named)), len(filled))
 
 
 def _sheet(rows: Rows, name: str, options: ReadOptions, notes: Notes) -> Sheet:
     top = _top(rows)
-    scores = [_score(row, options) for _, row in top]
-    if not top or max(scores)[1] < 0:
+    scores = [_likeness(row, options) for _, row in top]
+    if not top or max(scores).known_headings < 0:
         return _without_header(top, rows, name, notes)
     at = scores.index(max(scores))
     if at:

@@ -30,15 +30,18 @@ def summed(table: Table, labels: pd.DataFrame, values: pd.Series, notes: Notes) 
     counts[day, part], present[day, part] = values, True
     lacking = np.isnan(counts) | (table.options.absent != "zero" and _matters(counts, present))
     # Before a part's first row, it may not have had a case. The sum then goes on without it.
-    unborn = ~np.maximum.accumulate(present)
-    for gap, effect in ((lacking & ~unborn, "The sum is missing"), (lacking & unborn, "The sum lacks it")):
+    not_begun = ~np.maximum.accumulate(present)
+    for gap, effect in (
+        (lacking & ~not_begun, "The sum is missing"),
+        (lacking & not_begun, "The sum lacks it"),
+    ):
         if (dates := gap.any(axis=1)).any():
             label = " ".join(labels.iloc[np.argmax(part == np.argmax(gap[dates][-1]))])
             notes.warn(
                 f"{label!r} has no value for {table.day_text(days[dates][-1])}. {effect} on such dates: "
                 f"{dates.sum()}. Set --data.absent zero if no row means zero."
             )
-    return pd.Series(np.where((lacking & ~unborn).any(axis=1), np.nan, counts.sum(axis=1)), days)
+    return pd.Series(np.where((lacking & ~not_begun).any(axis=1), np.nan, counts.sum(axis=1)), days)
 
 
 def _matters(counts: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -65,9 +68,8 @@ def _refuse_totals(table: Table, wide: pd.DataFrame, column: str) -> None:
             beyond_chance = misfit < np.sqrt(np.abs(total)).sum() / 5 and len(np.unique(total)) > 4
             of_all = i == 0 and chosen.all()
             if chosen.sum() > 1 and misfit <= _TOLERANCE * total.sum() and (of_all or beyond_chance):
-                others = (
-                    "the others" if of_all else " and ".join(map(repr, wide.columns[i + 1 :][chosen][:6]))
-                )
+                parts = wide.columns[i + 1 :][chosen]
+                others = "the others" if of_all else " and ".join(map(repr, parts[:6]))
                 raise table.sheet.error(
                     f"{label!r} in {column!r} is the total of {others}, and would be counted twice. "
                     f"Choose it with --data.where '{{{column}: {label}}}' instead of --data.sum_over."

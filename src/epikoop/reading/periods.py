@@ -11,9 +11,9 @@ def detect_period(days: np.ndarray, dated: bool) -> str:
     gaps = np.diff(days)
     if not len(gaps) or (np.mean(gaps == 1) >= 1 / 3 and gaps.min() == 1):
         return "daily"
-    if gaps.min() == 7 and (
-        np.mean(gaps == 7) >= 1 / 2 or ((gaps % 7 == 0).all() and np.mean(gaps == 14) < 1 / 2)
-    ):
+    mostly_weeks = np.mean(gaps == 7) >= 1 / 2
+    weeks_with_gaps = (gaps % 7 == 0).all() and np.mean(gaps == 14) < 1 / 2
+    if gaps.min() == 7 and (mostly_weeks or weeks_with_gaps):
         return "weekly"
     if dated and (starts_months(days) or starts_months(days + 1)):
         months = _month_numbers(days + 1)

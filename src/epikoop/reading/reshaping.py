@@ -28,9 +28,8 @@ def melted(sheet: Sheet, spread: list[str], into: str) -> Sheet:
     """`sheet` with the headings `spread` as labels in the column `into`, and their cells under `value`."""
     roles = (into, *headings.VALUES, *(headings.TIMES if into == "date" else ()))
     kept = sheet.cells.drop(columns=[*spread, *among(sheet.headings, roles)])
-    check_cells(
-        len(kept) * len(spread) * (2 + kept.shape[1] // 4), sheet.name
-    )  # a label takes 2 bytes, not 8
+    cells_a_row = 2 + kept.shape[1] // 4  # a label takes 2 bytes, not 8
+    check_cells(len(kept) * len(spread) * cells_a_row, sheet.name)
     long = kept.astype("category").iloc[np.repeat(np.arange(len(kept)), len(spread))]
     labels = pd.Categorical.from_codes(np.tile(np.arange(len(spread)), len(kept)), pd.Index(spread))
     values = pd.Series(sheet.cells[spread].to_numpy().ravel(), long.index, dtype=object)

@@ -64,9 +64,8 @@ def _reports_add_up(table: Table, published: pd.DataFrame, values: Values, notes
     vintage = table.layout.vintage
     if table.layout.line_list or vintage == DELAY:
         return True
-    if (
-        vintage is None or key(vintage) in headings.VINTAGES or key(values.column) == "confirm"
-    ):  # epinowcast's
+    is_epinowcast = key(values.column) == "confirm"
+    if vintage is None or key(vintage) in headings.VINTAGES or is_epinowcast:
         return False
     reports = published.groupby(["day", "part"]).value.agg(["last", "max", "count"])
     reports = reports[(reports["count"] > 1) & (reports["max"] > 0)]
@@ -118,7 +117,8 @@ def _without_repeats(
         if len(totals := _total_rows(rows, column, notes)) < len(rows):
             return _without_repeats(table, totals, parts, values, notes)
     or_cases = " If each row is one case, set --data.line_list true."
-    for column in splitting:
+    if splitting:
+        column = splitting[0]
         labels = list(rows[column].unique())
         raise table.sheet.error(
             f"several series match, which differ in {column!r}: {quoted(labels)}. "

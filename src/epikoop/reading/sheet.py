@@ -79,10 +79,14 @@ class Sheet:
         return sum(map(looks_like_date, texts)) > len(texts) / 2
 
 
+def line_of(text: str, cells: pd.Series) -> object:
+    return next(line for line, cell in cells.items() if cell.strip() == text.strip())
+
+
 def clean(text: str) -> str:
-    return (
-        text.strip() if text.isascii() else unicodedata.normalize("NFKC", text).strip().strip("\ufeff\u200b")
-    )
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFKC", text).strip().strip("\ufeff\u200b")
 
 
 def sheet_under(
@@ -92,7 +96,7 @@ def sheet_under(
     width, padding = len(header), 0
     check_shape(0, width, name)
     blocks, lines, short = [], array("q"), []
-    shed: list[int] | None = None
+    dropped: list[int] | None = None
     batch: list[str] = []
     for line, row in rows:
         if not any(row) or row == header:
@@ -106,7 +110,8 @@ def sheet_under(
                     f"{name}, line {line}: {len(row)} cells under {width} headings. "
                     "Put quotation marks around cells that contain the separator."
                 )
-            short += [line] if numbers and len(row) < width else []
+            if numbers and len(row) < width:
+                short.append(line)
             padding += max(0, width - len(row))
             if padding > _MAX_PADDING + len(lines) * width / 2:
                 raise InputError(
@@ -117,16 +122,16 @@ def sheet_under(
         lines.append(line)
         batch += row
         if len(batch) >= _BATCH:
-            blocks.append(_block(batch, width, shed or []))
-            if shed is None:  # rates and averages, all different, would fill the memory
-                shed = [i for i in unread if _many_numbers(batch[i::width])]
+            blocks.append(_block(batch, width, dropped or []))
+            if dropped is None:  # rates and averages, all different, would fill the memory
+                dropped = [i for i in unread if _many_numbers(batch[i::width])]
             batch = []
             check_shape(len(lines), width, name)
     if not lines:
         raise InputError(f"{name}: there are no rows under the header. Check that the file is complete.")
     if short:
         notes.remark(f"Rows that end early: {len(short)}, first on line {short[0]}; the rest is missing.")
-    cells = np.concatenate([*blocks, _block(batch, width, shed or [])])
+    cells = np.concatenate([*blocks, _block(batch, width, dropped or [])])
     names = _distinct(header)
     cells = cells if len(names) == width else cells[:, list(names)]
     frame = pd.DataFrame(cells, np.array(lines), list(names.values()), dtype=object, copy=False)
@@ -147,9 +152,9 @@ def _many_numbers(cells: list[str]) -> bool:
     return len(set(cells)) > 1000 and any(map(is_number, cells))
 
 
-def _block(batch: list[str], width: int, shed: list[int]) -> np.ndarray:
+def _block(batch: list[str], width: int, dropped: list[int]) -> np.ndarray:
     """Cleaned cells, in which equal texts are one object: that is what keeps a large file in memory."""
     cells = np.array(batch, dtype=object).reshape(-1, width)
-    cells[:, shed] = ""
+    cells[:, dropped] = ""
     codes, texts = pd.factorize(cells.ravel())
     return np.array(list(map(clean, texts)), dtype=object)[codes].reshape(-1, width)

@@ -3,13 +3,11 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from epikoop.errors import InputError, quoted, suggest
@@ -17,12 +15,13 @@ from epikoop.reading import headings
 from epikoop.reading.choosing import name_columns
 from epikoop.reading.evidence import Notes
 from epikoop.reading.inputs import input_of, table_with
-from epikoop.reading.lookup import Lookup
+from epikoop.reading.lookup import Lookup, lookups_beside
 from epikoop.reading.numbers import is_missing
 from epikoop.reading.opening import file_sheet, frame_sheet
 from epikoop.reading.options import ReadOptions
+from epikoop.reading.result import Reading, long_table
 from epikoop.reading.series import one_series
-from epikoop.reading.streams import Stream, streams_of
+from epikoop.reading.streams import ReadStream, streams_of
 from epikoop.reading.table import Place, Table
 from epikoop.reading.unpacking import file_bytes, table_files
 
@@ -31,28 +30,6 @@ Input: TypeAlias = str | Path | Sequence[str | Path] | pd.DataFrame
 
 class NoValues(InputError):
     """The chosen rows hold nothing."""
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The streams of one place.
-
-    `table` has `start` and `end` (the first and last day covered: dates, or days as floats), `stream`,
-    `value` and `kind`: `flow` for new counts, `level` for a compartment, and `opening` for the first
-    value of a cumulative series, which holds all that came before. `vintages`, if the data say
-    when they were published, has a row wherever a count is new or changed.
-    """
-
-    table: pd.DataFrame
-    location: str | None
-    population: float | None
-    remarks: tuple[str, ...]
-    digest: str
-    source: str
-    warnings: tuple[str, ...] = ()  # guesses that could change the answer
-    per: dict[str, float] = field(default_factory=dict)  # for a stream of rates, per how many people
-    vintages: pd.DataFrame | None = None  # `table`'s columns and `as_of`: each value as it was published
-    inputs: pd.DataFrame | None = None  # `start`, `end`, `stream` and `value` of the columns in `inputs`
 
 
 def read(path: Input, options: ReadOptions) -> Reading:
@@ -81,9 +58,8 @@ class Source:
         self._tables = [table for table in self._tables if table.layout.streams]
         if not self._tables:
             raise InputError(f"{self._name}: cannot tell what to fit. {name_columns('COLUMN')}")
-        self.locations = list(
-            dict.fromkeys(n for table in self._tables for n in table.names(table.main_place))
-        )
+        places = (name for table in self._tables for name in table.names(table.main_place))
+        self.locations = list(dict.fromkeys(places))
 
     @cached_property
     def vintages(self) -> list[date]:
@@ -102,7 +78,7 @@ class Source:
         return self._reading(self._places(location), location, as_of)
 
     def _reading(self, places: dict[Table, Place], location: str | None, as_of: date | None) -> Reading:
-        notes, streams = Notes(), dict[str, Stream]()
+        notes, streams = Notes(), dict[str, ReadStream]()
         for table in self._tables:
             notes.add(table.sheet.notes)
             if table in places:
@@ -159,11 +135,7 @@ class Source:
 
     @cached_property
     def _lookups(self) -> list[Lookup]:
-        folders = [path.parent for path in self._paths]
-        hubs = [folder.resolve().parent for folder in folders if folder.resolve().name == "target-data"]
-        folders += [hub / "auxiliary-data" for hub in hubs]
-        beside = dict.fromkeys(folder / name for folder in folders for name in headings.LOOKUPS)
-        return [Lookup(path) for path in beside if path.is_file() and path not in self._paths]
+        return lookups_beside(self._paths)
 
     def _places(self, location: str | None) -> dict[Table, Place]:
         first = self._tables[0].layout
@@ -171,11 +143,9 @@ class Source:
             location = self.locations[0] if len(self.locations) == 1 else None
             return {table: Place(None, location, table.rows) for table in self._tables}
         if location is None and len(self.locations) > 1:
-            kind = (
-                "columns of numbers. If they are places, set"
-                if first.places_were_columns
-                else "locations. Set"
-            )
+            kind = "locations. Set"
+            if first.places_were_columns:
+                kind = "columns of numbers. If they are places, set"
             problem = f"there are {len(self.locations)} {kind} --data.location: {quoted(self.locations)}."
         else:
             if location is None:
@@ -231,15 +201,3 @@ def _note_selection(
         notes.warn(
             f"{table.sheet.name} has no as_of column, so --data.as_of does not cut it. See --data.end."
         )
-
-
-def long_table(streams: dict[str, dict[str, np.ndarray]], elapsed: bool) -> pd.DataFrame:
-    names = sorted(streams)
-    columns = {
-        column: np.concatenate([streams[name][column] for name in names]) for column in streams[names[0]]
-    }
-    for column in columns.keys() & ({"as_of"} if elapsed else {"start", "end", "as_of"}):
-        columns[column] = columns[column].astype("int64").astype("datetime64[D]").astype("datetime64[s]")
-    table = pd.DataFrame(columns)
-    table.insert(2, "stream", np.repeat(names, [len(streams[name]["end"]) for name in names]))
-    return table

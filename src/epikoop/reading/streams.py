@@ -16,30 +16,29 @@ from epikoop.reading.table import DAY, START, Place, Table
 from epikoop.reading.vintages import as_published
 
 
-class Stream(NamedTuple):
+class ReadStream(NamedTuple):
     intervals: Intervals
     per: float | None = None
     vintages: dict[str, np.ndarray] | None = None
 
 
-def streams_of(table: Table, place: Place, as_of: date | None, notes: Notes) -> dict[str, Stream]:
+def streams_of(table: Table, place: Place, as_of: date | None, notes: Notes) -> dict[str, ReadStream]:
     series = _all_series(table, place, as_of, notes)
     if table.layout.is_printed:
         return {name: _as_printed(table, name, one) for name, one in series.items()}
-    counted = {*headings.STREAMS, *table.options.flows} - (
-        {"recovered"} if table.layout.of_a_model else set()
-    )
+    counted = {*headings.STREAMS, *table.options.flows}
+    if table.layout.of_a_model:
+        counted.discard("recovered")  # there it is a compartment
     flows = {name: series[name] for name in series if name in counted}
     cumulative = running_totals(table, flows, notes)
     if {"cases", "imported"} <= flows.keys():
         series["cases"] = flows["cases"] = _all_cases(table, flows, cumulative, notes)
+    new_counts = [flows[name] for name in flows if not cumulative[name]]
     streams = {}
     for name, one in series.items():
         if name in flows:
-            guide = (
-                None if cumulative[name] else _row_sums(one, [flows[n] for n in flows if not cumulative[n]])
-            )
-            found, ends, remark = coverage.covered(table, one, guide, notes)
+            row_sums = None if cumulative[name] else _row_sums(one, new_counts)
+            found, ends, remark = coverage.covered(table, one, row_sums, notes)
             rates.warn_of_windows(table, name, found, notes)
         else:
             ends = one.values.index.to_numpy()
@@ -49,7 +48,7 @@ def streams_of(table: Table, place: Place, as_of: date | None, notes: Notes) -> 
         if table.layout.vintage:
             published = one.published.assign(day=one.published.day.map(pd.Series(ends, one.values.index)))
             vintages = as_published(found, published, cumulative.get(name, False), one.added_up)
-        streams[name] = Stream(found, per, vintages)
+        streams[name] = ReadStream(found, per, vintages)
         notes.remark(_summary(table, name, streams[name], remark))
     return streams
 
@@ -59,9 +58,8 @@ def _all_series(table: Table, place: Place, as_of: date | None, notes: Notes) ->
     for name, where in table.layout.streams.items():
         one = one_series(table, place, where, as_of, notes)
         values = one.values
-        if values.isna().all() or (
-            name == "recovered" and not (values > 0).any() and not table.layout.is_printed
-        ):
+        nobody_recovers = name == "recovered" and not (values > 0).any() and not table.layout.is_printed
+        if values.isna().all() or nobody_recovers:
             notes.remark(f"{name}: nothing is reported.")
             continue
         if table.layout.line_list:
@@ -104,7 +102,7 @@ def _row_sums(series: Series, flows: list[Series]) -> np.ndarray:
     return np.nansum([flow.values for flow in flows if flow.values.index.equals(series.values.index)], axis=0)
 
 
-def _as_printed(table: Table, name: str, series: Series) -> Stream:
+def _as_printed(table: Table, name: str, series: Series) -> ReadStream:
     rows, values = series.rows[series.values.notna().to_numpy()], series.values.dropna()
     start, end = rows[START].to_numpy(), values.index.to_numpy()
     kind = "flow" if name in table.options.flows else printed.usual_kind(name, start, end)
@@ -114,10 +112,10 @@ def _as_printed(table: Table, name: str, series: Series) -> Stream:
             f"each row needs a start, and a kind that is one of {', '.join(printed.KINDS)}."
         )
     per = settled(table.options.per_for(name), table.numbers(rows["per"])[0] if "per" in rows else None)
-    return Stream(Intervals(start, end, values.to_numpy(), kinds), per if per and per > 0 else None)
+    return ReadStream(Intervals(start, end, values.to_numpy(), kinds), per if per and per > 0 else None)
 
 
-def _summary(table: Table, name: str, stream: Stream, remark: str) -> str:
+def _summary(table: Table, name: str, stream: ReadStream, remark: str) -> str:
     label = table.layout.streams[name].label
     origin = "" if label in (name, "value") or table.layout.line_list else f" (from {label!r})"
     if stream.per:

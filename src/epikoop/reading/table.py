@@ -1,4 +1,4 @@
-"""One file, parsed once: its rows by day and place, and its cells as numbers."""
+"""One file, parsed once: its rows by day and place."""
 
 import re
 from datetime import date, timedelta
@@ -15,11 +15,12 @@ from epikoop.reading.dates import EPOCH, DateError, Dates, looks_like_date, pars
 from epikoop.reading.evidence import settled
 from epikoop.reading.headings import place_key
 from epikoop.reading.layout import find_layout
-from epikoop.reading.numbers import decimal_marks, is_missing, to_number
+from epikoop.reading.number_columns import NumberReader
+from epikoop.reading.numbers import is_missing
 from epikoop.reading.options import ReadOptions
 from epikoop.reading.periods import first_days
 from epikoop.reading.reshaping import DELAY
-from epikoop.reading.sheet import Sheet
+from epikoop.reading.sheet import Sheet, line_of
 
 # Columns of our own, under names that no cleaned heading can have.
 DAY, START, VINTAGE = " day", " start", " vintage"
@@ -35,12 +36,13 @@ class Table:
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
         implied = headings.implied_options(sheet.headings)
         self.usually_cumulative = implied.pop("cumulative", None)
-        implied |= {"decimal": sheet.decimal} if sheet.decimal else {}
-        self.options = options.model_copy(
-            update={k: v for k, v in implied.items() if not getattr(options, k)}
-        )
+        if sheet.decimal:
+            implied["decimal"] = sheet.decimal
+        unset = {name: value for name, value in implied.items() if not getattr(options, name)}
+        self.options = options.model_copy(update=unset)
         self.layout = with_streams(find_layout(sheet, self.options), self.options)
         self.sheet = self.layout.sheet
+        self.numbers = NumberReader(self.layout, self.options)
         self.summed = [self.sheet.require(name, "sum_over") for name in options.sum_over]
         self._indexes: dict[str, dict[str, np.ndarray]] = {}
         self._times, self.period = self._row_times()
@@ -105,70 +107,11 @@ class Table:
     def day_text(self, day: float) -> str:
         return f"t = {day:g}" if self.layout.clock.elapsed else str(EPOCH + timedelta(day))
 
-    def numbers(self, cells: pd.Series) -> np.ndarray:
-        codes, texts = pd.factorize(cells)
-        return np.array([self._number(text, cells) for text in texts.tolist()], dtype=float)[codes]
-
-    def _number(self, text: str, cells: pd.Series) -> float:
-        if text in self.options.missing:
-            return np.nan
-        if text.isascii() and text.isdigit() and len(text) < 100:
-            return float(text)
-        if is_missing(text):
-            return np.nan
-        point, comma = to_number(text, "point"), to_number(text, "comma")
-        if point is None and comma is None:
-            problem = "is not a number. Correct it, or name it in --data.missing."
-        elif (number := point if point == comma else self._by_decimal_mark(text)) is not None:
-            return number
-        elif point is None or comma is None:
-            problem = "does not fit the decimal mark of the other numbers. Correct it, or set --data.decimal."
-        else:
-            problem = f"may mean {point:g} or {comma:g}. Set --data.decimal to point or comma."
-        raise self.sheet.error(f"{text[:40]!r} in {cells.name!r} {problem}", _line_of(text, cells))
-
-    def _by_decimal_mark(self, text: str) -> float | None:
-        marks = [self.options.decimal] if self.options.decimal else self._decimal_marks
-        return to_number(text, marks[0]) if len(marks) == 1 else None
-
-    @cached_property
-    def _decimal_marks(self) -> list[str]:
-        """The marks that the columns to be read give evidence of."""
-        layout, cells = self.layout, self.sheet.cells
-        columns = [*layout.inputs, *(values.column for values in layout.streams.values())]
-        columns += layout.clock.columns if layout.clock.elapsed else []
-        texts = [
-            text for name in filter(None, {*columns, layout.population}) for text in _sample(cells[name])
-        ]
-        if marks := decimal_marks(texts):
-            return sorted(marks)
-        # Only numbers like 1,336 and 1.336 are left. Lesser evidence may make them whole, never fractions.
-        as_thousands = {
-            {",": "point", ".": "comma"}[mark] for text in texts for mark in re.findall("[,.]", text)
-        }
-        marks = decimal_marks(pd.unique(cells.iloc[:200].to_numpy().ravel()))
-        if not marks and any(re.fullmatch(r"\d{3}", text) for text in texts):
-            marks = {"point"}
-        return sorted(marks & as_thousands) if len(marks) == 1 else []
-
     def _row_times(self) -> tuple[np.ndarray, str | None]:
         """The last day of each row, NaN if it has no date; and the period that the dates name, if any."""
         clock = self.layout.clock
         texts = clock.texts(self.sheet.cells)
-        notes = [
-            text for text in texts.unique() if not re.match(r"[-+.]?\d", text) and not looks_like_date(text)
-        ]
-        skipped = texts.isin(notes).to_numpy()
-        if skipped.all():
-            raise self.sheet.error(
-                f"{clock.columns[-1]!r} holds no dates. Set --data.columns '{{date: NAME}}'."
-            )
-        # Between dated rows, text with a figure in it is a mistyped date.
-        first, last = np.flatnonzero(~skipped)[[0, -1]]
-        skipped = skipped.copy()
-        skipped[first:last] &= (
-            ~texts.iloc[first:last].isin([n for n in notes if re.search(r"\d", n)]).to_numpy()
-        )
+        skipped = self._undated(texts)
         if skipped.any():
             lines = texts.index[skipped].unique()
             self.sheet.notes.tell(
@@ -183,6 +126,21 @@ class Table:
         self.sheet.notes.tell(dates.remark, dates.doubtful)
         return days, dates.period
 
+    def _undated(self, texts: pd.Series) -> np.ndarray:
+        """The rows of titles and footnotes."""
+        words = [
+            text for text in texts.unique() if not re.match(r"[-+.]?\d", text) and not looks_like_date(text)
+        ]
+        undated = texts.isin(words).to_numpy(copy=True)
+        if undated.all():
+            column = self.layout.clock.columns[-1]
+            raise self.sheet.error(f"{column!r} holds no dates. Set --data.columns '{{date: NAME}}'.")
+        # Between dated rows, text with a figure in it is a mistyped date.
+        first, last = np.flatnonzero(~undated)[[0, -1]]
+        mistyped = texts.iloc[first:last].isin([text for text in words if re.search(r"\d", text)])
+        undated[first:last] &= ~mistyped.to_numpy()
+        return undated
+
     def _first_days(self, cells: pd.Series) -> np.ndarray:
         if self.layout.clock.elapsed:
             return self.numbers(cells)
@@ -194,9 +152,9 @@ class Table:
         if self.layout.clock.elapsed and (cells.name == DELAY or self.layout.line_list):
             raise self.sheet.error("late reports need dates, not day numbers. Add a column of dates.")
         if cells.name == DELAY:
-            weeks = cells.iloc[0].casefold().endswith("w")
-            week_start = weeks and self.date_marks == "start"
-            return days + 6 * week_start + cells.map(headings.delay_in).to_numpy(float)
+            if cells.iloc[0].casefold().endswith("w") and self.date_marks == "start":
+                days = days + 6  # delays count from a week's last day
+            return days + cells.map(headings.delay_in).to_numpy(float)
         if not self.layout.line_list:
             return self._dates(cells)[0]
         dated = ~cells.map(is_missing).to_numpy(bool)
@@ -213,7 +171,7 @@ class Table:
         try:
             dates = parse_dates([text.strip() for text in texts], self.options, str(cells.name))
         except DateError as error:
-            raise self.sheet.error(str(error), _line_of(error.text, cells)) from None
+            raise self.sheet.error(str(error), line_of(error.text, cells)) from None
         return np.array(dates.days, dtype=float)[codes], dates
 
     def _index(self, column: str) -> dict[str, np.ndarray]:
@@ -224,11 +182,3 @@ class Table:
             groups = pd.Series(codes).groupby(merged[codes]).indices
             self._indexes[column] = {name: np.asarray(groups[i]) for i, name in enumerate(keys) if name}
         return self._indexes[column]
-
-
-def _sample(cells: pd.Series) -> list[str]:
-    return [text for text in cells.unique()[:20_000] if not is_missing(text)]
-
-
-def _line_of(text: str, cells: pd.Series) -> object:
-    return next(line for line, cell in cells.items() if cell.strip() == text.strip())

@@ -19,7 +19,7 @@ from epikoop.methods.seasonal import LearnerOptions
 from epikoop.migrations import FORMAT, upgraded_config
 from epikoop.options import Options
 from epikoop.rates.diseases import with_disease
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 from epikoop.runs.config_file import read_config, with_paths
 from epikoop.training.trainer import TrainerOptions
 

@@ -13,7 +13,7 @@ from epikoop.inference.fit import Fit, conclude
 from epikoop.inference.outlook import Outlook
 from epikoop.methods.method import Method
 from epikoop.methods.seasonal import Seasonal
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 from epikoop.runs import resuming
 from epikoop.runs.config import Config
 from epikoop.runs.folder import begin, check_harmless, claimed, new_folder

@@ -18,7 +18,8 @@ from epikoop.hubs.calendar import SATURDAY, WEEK, week_end
 from epikoop.inference.outlook import Outlook
 from epikoop.inference.quantile_table import target_of
 from epikoop.reading.opening import read_cells
-from epikoop.reading.source import Reading, Source
+from epikoop.reading.result import Reading
+from epikoop.reading.source import Source
 
 _USUAL_DATES = 20
 _WARM_UP = timedelta(weeks=8)  # what the first forecast should see, if the series is long enough

@@ -12,7 +12,7 @@ from epikoop.hubs import scores
 from epikoop.hubs.backtest.tasks import Archive, Task
 from epikoop.hubs.formats import WEEK_KEY
 from epikoop.inference.quantile_table import QUANTILES, target_of
-from epikoop.reading.source import Reading
+from epikoop.reading.result import Reading
 
 
 def weekly_totals(reading: Reading, last_day: date) -> dict[str, pd.Series]:

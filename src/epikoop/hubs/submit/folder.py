@@ -13,7 +13,8 @@ from epikoop.hubs import formats
 from epikoop.reading import headings
 from epikoop.reading.opening import read_cells
 from epikoop.reading.options import ReadOptions
-from epikoop.reading.source import Reading, Source
+from epikoop.reading.result import Reading
+from epikoop.reading.source import Source
 from epikoop.runs.config_file import read_config
 
 

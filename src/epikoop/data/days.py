@@ -1,0 +1,18 @@
+"""From the reader's dates to days since a start, in which a count runs to the end of its last day."""
+
+from typing import Any
+
+import pandas as pd
+
+
+def as_days(time: Any) -> Any:
+    """Of a duration or a column of them. Numbers are days already."""
+    is_duration = isinstance(time, pd.Timedelta) or pd.api.types.is_timedelta64_dtype(time)
+    return time / pd.Timedelta(days=1) if is_duration else time
+
+
+def in_days(rows: pd.DataFrame, start: Any) -> pd.DataFrame:
+    times = {"start": as_days(rows.start - start), "end": as_days(rows.end - start) + (rows.kind != "level")}
+    if "as_of" in rows:
+        times["as_of"] = as_days(rows.as_of - start)
+    return rows.assign(**times)
