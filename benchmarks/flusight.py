@@ -81,7 +81,7 @@ def forecasts(cut_offs, years=None, widening=None, blends=False, **overrides):
         config = Config.load("seasonal", OWN | {"data.history": [entry]} | overrides)
         began = time.process_time()
         learning = Learning(config)
-        learning.look_at(season[0], season[0] + PUBLISHED)
+        learning.read_up_to(season[0], season[0] + PUBLISHED)
         learner = learning.learner(None)
         seconds.append(time.process_time() - began)
         if widening:

@@ -30,7 +30,7 @@ def measure() -> list[dict]:
     keys = {"data.history": [HISTORY], "data.location": PLACE, "data.population": POPULATION}
     config = Config.load("seasonal", keys)
     learning = Learning(config, counts)
-    learning.look_at(CUT_OFF, None)
+    learning.read_up_to(CUT_OFF, None)
     learner, rows = learning.learner(None), []
     for r in SETTINGS:
         covered, weights = [], []
@@ -38,7 +38,7 @@ def measure() -> list[dict]:
             daily, truth, _ = outbreak(r, seed)
             table = with_outbreak(counts, daily)
             learning = Learning(config, table)
-            learning.look_at(CUT_OFF, None, learns=False)
+            learning.read_up_to(CUT_OFF, None, learns=False)
             outlook = learning.outlooks(learner)[PLACE]
             window = Config.load("seasonal", keys | {"data.window": len(daily)})
             quantiles = in_memory(window, table, outlook).forecast.set_index("output_type_id").value

@@ -6,7 +6,7 @@ from matplotlib.image import imread
 
 from epikoop.cli.main import main
 from epikoop.papers import cases, fractional, koopman_pinn
-from epikoop.papers.exhibits import Table, beside, duel, summary
+from epikoop.papers.exhibits import Table, beside, paired_ratios, summary
 
 
 def reproduce(folder, *words):
@@ -138,7 +138,7 @@ def test_means_spreads_and_ratios():
         "| b | paper |  |  | 7 |",
         "| b | defaults | 3 | 0 | 4 ± 1 |",
     ]
-    (row,) = duel(fits, "method", "a", "b", ["version"], "seed").to_dict("records")
+    (row,) = paired_ratios(fits, "method", "a", "b", ["version"], "seed").to_dict("records")
     assert [row[key] for key in ("pairs", "failed", "better", "worse")] == [3, 1, 1, 0]
     assert row["horizon_e_l2 ratio"] == pytest.approx(0.5)
 

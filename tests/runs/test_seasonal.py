@@ -35,7 +35,7 @@ def waves(seed, places="ABCDEF", floor=0.02):
 
 def learning(table, cut_off=CUT_OFF, as_of=None, **keys):
     found = Learning(Config.load("seasonal", SMALL | keys), table)
-    found.look_at(cut_off, as_of)
+    found.read_up_to(cut_off, as_of)
     return found
 
 

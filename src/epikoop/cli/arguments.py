@@ -1,6 +1,8 @@
 """Arguments that several commands take."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
+
+from epikoop.errors import InputError
 
 
 def add_config(parser: ArgumentParser, default: str | None) -> None:
@@ -19,3 +21,9 @@ def add_config(parser: ArgumentParser, default: str | None) -> None:
 def add_executor(parser: ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, help="local processes; by default one a core")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def check_executor(arguments: Namespace) -> None:
+    """Before the slow imports, and before anything is written."""
+    if arguments.workers is not None and arguments.workers < 1:
+        raise InputError(f"--workers: must be at least 1, not {arguments.workers}.")

@@ -4,6 +4,7 @@ import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from epikoop.cli.screen import show_table
 from epikoop.errors import InputError
 
 _OF_A_RUN = ("config.yaml", "checkpoints", "results.json")
@@ -28,7 +29,6 @@ def run(arguments: Namespace) -> int:
     if folder and not (own and folder.resolve() == own.resolve()):
         _check_free(folder, arguments.overwrite)
 
-    from epikoop.cli.screen import show_table
     from epikoop.files import write_csv
     from epikoop.report import tables
     from epikoop.report.page import write_report
@@ -38,7 +38,8 @@ def run(arguments: Namespace) -> int:
     fits = {name: load(path)._fit for name, path in zip(_names(paths), paths, strict=True)}
     rows: list[list[str]] = []
     for title, section in tables.side_by_side(fits).items():
-        rows += [[], [title]] if rows else []
+        if rows:
+            rows += [[], [title]]
         rows += [[f"  {label}", *cells] for label, cells in section.iterrows()]
     show_table(["", *fits], rows)
     for name, fit in fits.items():

@@ -24,7 +24,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    _spare_the_collector()
+    _collect_garbage_rarely()
     _print_any_name()
     words = list(sys.argv[1:] if argv is None else argv)
     name = _top_parser().parse_args(words[:1] or ["--help"]).command
@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _spare_the_collector() -> None:
+def _collect_garbage_rarely() -> None:
     """Importing torch makes a million lasting objects. Searching them for garbage costs over a second."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

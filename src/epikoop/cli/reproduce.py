@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from epikoop.cli.arguments import add_executor
+from epikoop.cli.arguments import add_executor, check_executor
 from epikoop.errors import InputError, suggest
 
 _PAPERS = ("koopman-pinn", "fractional", "sirsd")
@@ -23,15 +23,12 @@ def run(arguments: Namespace) -> int:
     names = [name for name in _PAPERS if name in (arguments.paper or name).lower()]
     if not names:
         raise InputError(f"unknown paper {arguments.paper!r}. {suggest(arguments.paper, _PAPERS)}")
-    if arguments.workers is not None and arguments.workers < 1:
-        raise InputError(f"--workers: must be at least 1, not {arguments.workers}.")
+    check_executor(arguments)
 
     from epikoop.reading.headings import JHU_FILES, LOOKUPS
 
     files = (*JHU_FILES, LOOKUPS[0])
-    remedy = "a folder with these files of https://github.com/CSSEGISandData/COVID-19:\n  " + "\n  ".join(
-        files
-    )
+    remedy = "\n  ".join(["a folder with these files of https://github.com/CSSEGISandData/COVID-19:", *files])
     if arguments.jhu and not all((arguments.jhu / name).is_file() for name in files):
         raise InputError(f"--data.path: {arguments.jhu} must be {remedy}")
 

@@ -1,14 +1,17 @@
 """`epikoop scenario`."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from epikoop.cli.screen import show_table
 from epikoop.errors import InputError
 
 if TYPE_CHECKING:
     from epikoop.data.observations import Observations
+    from epikoop.inference.changes import Change, Move
 
 _LABELS = {"peak": "infectious at the peak", "peak_day": "day of the peak"}
 
@@ -44,7 +47,6 @@ def run(arguments: Namespace) -> int:
     if arguments.out and arguments.out.exists() and any(arguments.out.glob("*")):
         raise InputError(f"{arguments.out} is not empty. Choose another --out.")
 
-    from epikoop.cli.screen import show_table
     from epikoop.files import numbered_folder, write_csv, write_text
     from epikoop.inference.changes import Change, Move
     from epikoop.inference.scenario import compare
@@ -56,13 +58,7 @@ def run(arguments: Namespace) -> int:
     changes = [Change(*_parse_change(words, observations)) for words in arguments.change]
     moves = [Move(*_parse_move(words, observations)) for words in arguments.move]
     comparison = compare(fit, [*changes, *moves], arguments.draws)
-    described = [f"{c.rate} times {c.factor:g} from {_day(c.day, observations)}" for c in changes]
-    described += [
-        f"{move.people:,.10g} a day from {move.source} to {move.target}, from {_day(move.day, observations)}"
-        + ("" if move.last_day is None else f" to {_day(move.last_day, observations)}")
-        for move in moves
-    ]
-    title = "; ".join(described) or "no change"
+    title = _describe(changes, moves, observations)
 
     summary = comparison.summary.astype(object)
     numbers, is_day = ["estimate", "lower", "upper"], summary.quantity == "peak_day"
@@ -87,6 +83,16 @@ def run(arguments: Namespace) -> int:
         print(f"Warning, of the run: {warning}")
     print(f"Results: {folder}")
     return 0
+
+
+def _describe(changes: "list[Change]", moves: "list[Move]", observations: "Observations") -> str:
+    parts = [f"{one.rate} times {one.factor:g} from {_day(one.day, observations)}" for one in changes]
+    for move in moves:
+        days = f"from {_day(move.day, observations)}"
+        if move.last_day is not None:
+            days += f" to {_day(move.last_day, observations)}"
+        parts.append(f"{move.people:,.10g} a day from {move.source} to {move.target}, {days}")
+    return "; ".join(parts) or "no change"
 
 
 def _parse_change(words: list[str], observations: "Observations") -> tuple[str, float, int]:
@@ -121,7 +127,7 @@ def _days(words: list[str], observations: "Observations") -> list[int]:
 
 
 def _day(day: float, observations: "Observations") -> str:
-    if day != day:  # no interval
+    if math.isnan(day):  # no interval
         return ""
     origin = observations.first_date
     return str(origin + timedelta(round(day)) if origin else round(day))

@@ -36,24 +36,22 @@ def run(arguments: Namespace) -> int:
 
     codes, cells = _pairs("--code", arguments.code), _pairs("--set", arguments.set)
     forecasts = read_folder(arguments.folder)
-    wishes = SubmitOptions(arguments.date, arguments.target, codes, arguments.without, cells)
-    submission = Submission(forecasts, arguments.tasks, wishes)
+    options = SubmitOptions(arguments.date, arguments.target, codes, arguments.without, cells)
+    submission = Submission(forecasts, arguments.tasks, options)
     if not re.fullmatch(r"\w[\w.-]*", submission.round.name):
         raise InputError(f"--tasks: the round_id {submission.round.name!r} cannot be part of a file's name.")
     path = (arguments.out or arguments.folder) / f"{submission.round.name}-{arguments.name}.csv"
     text = csv_text(submission.table)
-    if (
-        path.exists()
-        and not arguments.overwrite
-        and path.read_bytes().splitlines() != text.encode().splitlines()
-    ):
+    holds_another = path.exists() and path.read_bytes().splitlines() != text.encode().splitlines()
+    if holds_another and not arguments.overwrite:
         raise InputError(
             f"{path} holds another submission. Replace it with --overwrite, or choose another --out."
         )
     write_text(path, text)
-    print(
-        *dict.fromkeys(submission.notes), *(f"Warning: {warning}" for warning in forecasts.warnings), sep="\n"
-    )
+    for note in dict.fromkeys(submission.notes):
+        print(note)
+    for warning in forecasts.warnings:
+        print(f"Warning: {warning}")
     print(f"Wrote {len(submission.table):,} rows to {path}")
     return 0
 

@@ -5,11 +5,16 @@ from argparse import SUPPRESS, ArgumentParser, Namespace, RawDescriptionHelpForm
 from collections.abc import Callable
 from pathlib import Path
 from textwrap import fill
+from typing import TYPE_CHECKING
 
 from epikoop.cli.arguments import add_config
+from epikoop.cli.screen import show_table
 from epikoop.errors import InputError
 from epikoop.runs.config_file import parse_overrides
 from epikoop.training import signals
+
+if TYPE_CHECKING:
+    from epikoop.inference.fit import Fit
 
 _COMMON_KEYS = {
     "disease": ("NAME", "covid, influenza, rsv, measles, mpox or ebola: sets the periods and the fatality"),
@@ -68,7 +73,6 @@ def _train(arguments: Namespace, on_claim: Callable[[Path], None]) -> int:
     name = arguments.config or _saved_config(arguments)
     overrides = parse_overrides(arguments.overrides)
 
-    from epikoop.cli.screen import show_estimates
     from epikoop.inference.learned import summary
     from epikoop.runs.config import Config
     from epikoop.runs.execute import in_folder, learn_in_folder
@@ -92,11 +96,30 @@ def _train(arguments: Namespace, on_claim: Callable[[Path], None]) -> int:
     result, folder = in_folder(
         config, arguments.out, arguments.resume, arguments.overwrite, arguments.ckpt_path, on_claim=on_claim
     )
-    show_estimates(result._fit)
-    for finding in result._fit.outlook.findings if result._fit.outlook else []:
-        print(*finding)
+    _show_results(result._fit)
     print(f"Results: {folder}  (open {folder / 'report.html'})")
     return int(result.status == "failed")
+
+
+def _show_results(fit: "Fit") -> None:
+    from epikoop.inference.parameters import label
+    from epikoop.inference.verdicts import VERDICTS
+
+    for warning in fit.warnings:
+        print(f"Warning: {warning}")
+    rows = [
+        (label(fit.method, name), row.estimate, row.lower, row.upper, VERDICTS[row.verdict])
+        for name, row in fit.parameters.iterrows()
+    ]
+    if rows:
+        show_table(["parameter", "estimate", "95% from", "to", "verdict"], rows)
+    for first, second, correlation in fit.trade_offs:
+        print(f"{first} and {second} trade off against each other (correlation {correlation:+.2f}).")
+    for remark in fit.background.remarks:
+        print(f"Data: {remark}")
+    print(f"Status: {fit.status}")
+    for finding in fit.outlook.findings if fit.outlook else []:
+        print(*finding)
 
 
 def _saved_config(arguments: Namespace) -> Path:

@@ -49,7 +49,8 @@ def read_forecasts(path: Path) -> pd.DataFrame:
     model = path.resolve().parent.name if name == "forecast" else name
     forecasts = _quantiles(table, model, str(path), extra)
     unique(forecasts, [*FORECAST_KEY, "quantile", *extra], str(path))
-    return forecasts.assign(dated_by=dated_by, **({} if dated_by else {"round_date": pd.NaT}))
+    forecasts = forecasts.assign(dated_by=dated_by)
+    return forecasts if dated_by else forecasts.assign(round_date=pd.NaT)
 
 
 def date_and_model(path: Path) -> tuple[str | None, str]:

@@ -32,7 +32,7 @@ class Cell(NamedTuple):
 
 def write_backtest(
     folder: Path,
-    judge: Scorer,
+    scorer: Scorer,
     scored: Scored,
     outcomes: pd.DataFrame,
     warnings: list[str],
@@ -42,7 +42,7 @@ def write_backtest(
     forecasts, truth, scores, outcomes = _with_names(
         names, scored.forecasts, scored.truth, scored.scores, outcomes
     )
-    ours, reference, anchors = judge.name, judge.reference, _anchors(forecasts)
+    ours, reference, anchors = scorer.name, scorer.reference, _anchors(forecasts)
     overall = summarise(scores, reference).sort_values(["target", "relative_wis"])
     models = [
         {"model": Cell(row["model"]), "target": Cell(row["target"]), **_score_cells(row)}
@@ -50,16 +50,14 @@ def write_backtest(
     ]
     by_place = summarise(scores, reference, _SERIES).set_index(["model", *_SERIES])
     others = [name for name in leading_models(scores, ours, reference) if name not in (ours, reference)]
-    places, troubled = [], _troubled(outcomes)["location"].value_counts()
+    places, warned = [], _with_warnings(outcomes)["location"].value_counts()
     for series, row in by_place.loc[ours].iterrows():
         rivals = {
             f"relative WIS of {name}": _number(by_place["relative_wis"].get((name, *series)), "{:.2f}")
             for name in others[:_RIVALS_BY_PLACE]
         }
-        warned = _number(troubled.get(series[0], 0), "{:,.0f}")
-        places.append(
-            {**_named(series, anchors), **_score_cells(row), **rivals, "fits with warnings": warned}
-        )
+        count = {"fits with warnings": _number(warned.get(series[0], 0), "{:,.0f}")}
+        places.append(_named(series, anchors) | _score_cells(row) | rivals | count)
     findings = [
         (
             f"{row.target}: WIS is {row.relative_wis:.2f} times that of {reference}.",
@@ -82,7 +80,7 @@ def write_backtest(
         places=places,
         reference=reference,
         by_horizon=b64encode((folder / "scores.png").read_bytes()).decode(),
-        notes=[*judge.notes, *scored.remarks],
+        notes=[*scorer.notes, *scored.remarks],
     )
 
 
@@ -145,7 +143,9 @@ def _write(
         (anchors[series], *series, chart.chart(rows, truths.get(series, truth[:0])))
         for series, rows in forecasts.groupby(_SERIES)
     ]
-    troubled = _troubled(outcomes).sort_values("status", key=lambda status: status != "failed", kind="stable")
+    warned = _with_warnings(outcomes).sort_values(
+        "status", key=lambda status: status != "failed", kind="stable"
+    )
     fits = [
         {
             "location": Cell(row.location),
@@ -153,7 +153,7 @@ def _write(
             "status": Cell(row.status),
             "warning": Cell(row.warnings),
         }
-        for row in troubled.head(_MOST_FITS_LISTED).itertuples()
+        for row in warned.head(_MOST_FITS_LISTED).itertuples()
     ]
     script = resources.files("epikoop.hubs").joinpath("sort.js").read_text(encoding="utf-8")
     page = render(
@@ -162,7 +162,7 @@ def _write(
         charts=charts,
         area=chart,
         fits=fits,
-        unlisted=len(troubled) - len(fits),
+        unlisted=len(warned) - len(fits),
         script=script,
         script_hash=b64encode(sha256(script.encode()).digest()).decode(),  # the page runs no other script
         **parts,
@@ -176,26 +176,25 @@ def _with_names(names: dict[str, str], *tables: pd.DataFrame) -> list[pd.DataFra
     ]
 
 
-def _troubled(outcomes: pd.DataFrame) -> pd.DataFrame:
+def _with_warnings(outcomes: pd.DataFrame) -> pd.DataFrame:
     return outcomes[outcomes["warnings"] != ""]
 
 
-def _fit_warnings(outcomes: pd.DataFrame, fate: str) -> list[str]:
-    troubled = _troubled(outcomes)
-    failed = troubled["status"] == "failed"
+def _fit_warnings(outcomes: pd.DataFrame, consequence: str) -> list[str]:
+    warned = _with_warnings(outcomes)
+    failed = warned["status"] == "failed"
     return [
         f"{len(rows):,} of {len(outcomes):,} fits {what}, in {listed(rows['location'].unique())}. "
         f"For {rows['location'].iloc[0]} on {rows['reference_date'].iloc[0]}: {rows['warnings'].iloc[0]}"
-        for what, rows in ((f"failed and {fate}", troubled[failed]), ("gave a warning", troubled[~failed]))
+        for what, rows in ((f"failed and {consequence}", warned[failed]), ("gave a warning", warned[~failed]))
         if len(rows)
     ]
 
 
 def _anchors(forecasts: pd.DataFrame) -> dict[Any, str]:
     """A location's name may hold anything, so its chart is known by a number."""
-    return {
-        series: f"chart-{number}" for number, series in enumerate(forecasts.groupby(_SERIES).size().index)
-    }
+    all_series = forecasts.groupby(_SERIES).size().index
+    return {series: f"chart-{number}" for number, series in enumerate(all_series)}
 
 
 def _named(series: Any, anchors: dict[Any, str]) -> dict[str, Cell]:

@@ -46,7 +46,8 @@ def read_rivals(
         for table in _in_folder(path, first, last) if path.is_dir() else [_read(path)]:
             for model, rows in table.groupby("model"):
                 parts.setdefault(str(model), []).append(rows)
-                named |= set() if path.is_dir() else {str(model)}
+                if not path.is_dir():
+                    named.add(str(model))
     rivals = Rivals(from_folders=set(parts) - named)
     for model in sorted(parts):
         _add(rivals, model, pd.concat(parts.pop(model), ignore_index=True), first_horizon)

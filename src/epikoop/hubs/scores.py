@@ -49,9 +49,8 @@ def without_anomalies(scores: pd.DataFrame, anomalies: pd.DataFrame) -> pd.DataF
     """Drop the forecasts of an anomalous week, and those made just after one."""
     flagged = pd.MultiIndex.from_frame(anomalies[WEEK_KEY])
     of_one = pd.MultiIndex.from_frame(scores[WEEK_KEY]).isin(flagged)
-    after_one = pd.MultiIndex.from_frame(scores[WEEK_KEY].assign(target_end_date=last_seen(scores))).isin(
-        flagged
-    )
+    last_weeks = scores[WEEK_KEY].assign(target_end_date=last_seen(scores))
+    after_one = pd.MultiIndex.from_frame(last_weeks).isin(flagged)
     return scores[~(of_one | after_one)]
 
 

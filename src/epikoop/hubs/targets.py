@@ -38,7 +38,8 @@ def our_names(theirs: set[str], labels: dict[str, str]) -> dict[str, str]:
         elif ours not in theirs:
             free = theirs - {*labels, *filter(None, labels.values())}
             possible = [name for name in free if could_count(ours, name) and not other_disease(name, label)]
-            matches |= {ours: possible[0]} if len(possible) == 1 else {}
+            if len(possible) == 1:
+                matches[ours] = possible[0]
     claims = list(matches.values())
     return {name: ours for ours, name in matches.items() if name != ours and claims.count(name) == 1}
 

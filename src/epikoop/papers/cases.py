@@ -23,7 +23,7 @@ from epikoop.runs.config import Config
 from epikoop.runs.config_file import read_config
 from epikoop.runs.execute import in_memory
 
-FORMAT = 2
+_FIT_FORMAT = 2
 UNSEEN = ["unseen_median", "unseen_worst", "unseen_lower_beta", "unseen_three_spans"]
 PAPER, PRINTED, DEFAULTS = "paper", "as printed", "defaults"  # where a row of a table comes from
 
@@ -50,12 +50,14 @@ class Case:
                 "model.weights.data": share["guess"] ** -2,
             }
         return [
-            Case({**self.labels, "version": PRINTED}, self.base, {**keys, **brief(quick), **self.keys}),
-            Case({**self.labels, "version": DEFAULTS}, self.base, {**brief(quick), **self.keys}),
+            Case(
+                {**self.labels, "version": PRINTED}, self.base, {**keys, **quick_schedule(quick), **self.keys}
+            ),
+            Case({**self.labels, "version": DEFAULTS}, self.base, {**quick_schedule(quick), **self.keys}),
         ]
 
 
-def brief(quick: bool) -> dict[str, Any]:
+def quick_schedule(quick: bool) -> dict[str, Any]:
     return {f"model.schedule.{stage}.steps": 5 for stage in ("pretrain", "joint", "lbfgs") if quick}
 
 
@@ -72,7 +74,7 @@ class Task:
     @cached_property
     def name(self) -> str:
         causes = (
-            FORMAT,
+            _FIT_FORMAT,
             metadata.version("epikoop"),
             self.config.plain(),
             self.reading and self.reading.digest,
@@ -90,7 +92,7 @@ def fit_all(tasks: list[Task], folder: Path, workers: int | None, scheduler: str
     for task, outcome in run_all(_fit, left, workers, scheduler, "fits") if left else ():
         if isinstance(outcome, Exception):
             outcome = {"status": "failed", "warnings": f"{type(outcome).__name__}: {outcome}"}
-        records[task.name] = record = {"format": FORMAT, "fit": task.name, **outcome}
+        records[task.name] = record = {"format": _FIT_FORMAT, "fit": task.name, **outcome}
         if record["status"] != "failed":
             write_text(folder / f"{task.name}.json", json.dumps({**record, "config": task.config.plain()}))
     return [task.labels | records[task.name] for task in tasks]

@@ -42,7 +42,8 @@ class Table(NamedTuple):
         cells = [[_cell(row[c], row.get(f"{c}_sd")) for c in shown] for row in rows.to_dict("records")]
         lines = ["| " + " | ".join(line) + " |" for line in (shown, ["---"] * len(shown), *cells)]
         notes = [f"`{name}`: {_GLOSSARY[name]}." for name in shown if name in _GLOSSARY]
-        notes += ["± is the standard deviation over the seeds."] * any("±" in line for line in lines)
+        if any("±" in line for line in lines):
+            notes.append("± is the standard deviation over the seeds.")
         return "\n\n".join(filter(None, [self.caption, "\n".join(lines), " ".join(notes)])) + "\n"
 
 
@@ -91,7 +92,9 @@ def beside(ours: pd.DataFrame, printed: dict[Any, Any], columns: list[str]) -> p
     return pd.DataFrame(rows, columns=ours.columns).astype({"fits": "Int64", "failed": "Int64"})
 
 
-def duel(fits: pd.DataFrame, label: str, first: str, second: str, by: list[str], pair: str) -> pd.DataFrame:
+def paired_ratios(
+    fits: pd.DataFrame, label: str, first: str, second: str, by: list[str], pair: str
+) -> pd.DataFrame:
     """The first's errors and time over the second's, as geometric means over the fits that share `pair`."""
     columns = ["window_e_l2", "horizon_e_l2", "seconds"]
     one, other = (

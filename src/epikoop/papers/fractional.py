@@ -6,7 +6,7 @@ from itertools import product
 import pandas as pd
 
 from epikoop.papers.cases import DEFAULTS, Case, seeds
-from epikoop.papers.exhibits import Exhibits, Table, beside, draw_fits, draw_training, duel, summary
+from epikoop.papers.exhibits import Exhibits, Table, beside, draw_fits, draw_training, paired_ratios, summary
 from epikoop.runs.config_file import read_config
 
 _ESTIMATES = ["alpha", "beta", "sigma", "gamma", "mu"]
@@ -93,7 +93,7 @@ def results(fits: pd.DataFrame) -> Exhibits:
         "fractional_against_classical",
         "A learned order over an order of 1, with the same network and schedule, and 28 days held out after "
         "each cut-off. Below 1, memory helps.",
-        duel(fits, "model", "fractional", "classical", ["problem", "data", "version"], "turn"),
+        paired_ratios(fits, "model", "fractional", "classical", ["problem", "data", "version"], "turn"),
     )
     for country, rows in wave.groupby("data"):
         yield from draw_fits(str(country).lower(), rows, ["model", "version"])

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from epikoop.papers.cases import DEFAULTS, UNSEEN, Case, seeds
-from epikoop.papers.exhibits import Exhibits, Table, beside, draw_fits, draw_training, duel, summary
+from epikoop.papers.exhibits import Exhibits, Table, beside, draw_fits, draw_training, paired_ratios, summary
 
 _METHODS = {"K-EDMD": "EDMD", "PINN": "PINN", "K-PINN": "KPINN", "least squares": "LeastSquares"}
 _ERRORS = ["e_l2", "e_linf", *(f"rmse_{name}" for name in "seird")]
@@ -78,7 +78,7 @@ def results(fits: pd.DataFrame) -> Exhibits:
     yield Table(
         "kpinn_against_pinn",
         "The K-PINN over the PINN, on the same data with the same schedule. Below 1, the K-PINN is better.",
-        duel(fits, "method", "K-PINN", "PINN", ["data", "version"], "seed"),
+        paired_ratios(fits, "method", "K-PINN", "PINN", ["data", "version"], "seed"),
     )
     yield Table(
         "unseen_starts",

@@ -25,7 +25,8 @@ def reproduce(
     tasks = []
     for name, paper in papers.items():
         for case in paper.cases(quick):
-            place = (config := case.config()).data.location
+            config = case.config()
+            place = config.data.location
             if source or not place:
                 reading = source.select(place) if source and place else None
                 tasks.append(Task({"paper": name, **case.labels}, config, reading))
@@ -38,7 +39,7 @@ def reproduce(
                 write_csv(
                     folder / name / "fits.csv", fits.drop(columns=["curves", "history"], errors="ignore")
                 )
-            write(paper.results(fits), f"# {paper.__doc__}\n" + _QUICK * quick, folder / name)
+            write(paper.results(fits), f"# {paper.__doc__}\n{_QUICK if quick else ''}", folder / name)
     return [
         ", ".join(f"{key} {value}" for key, value in task.labels.items()) + f": {record['warnings']}"
         for task, record in zip(tasks, records, strict=True)

@@ -11,7 +11,7 @@ from epikoop.dynamics import reference
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.edmd import fit_operator
 from epikoop.koopman.spectrum import spectrum
-from epikoop.papers.cases import UNSEEN, Case, brief
+from epikoop.papers.cases import UNSEEN, Case, quick_schedule
 from epikoop.papers.exhibits import Exhibits, Picture, Table, draw_truth, summary
 from epikoop.report import style
 from epikoop.runs.config_file import read_config
@@ -29,7 +29,7 @@ def cases(quick: bool) -> list[Case]:
     """The K-PINN only: EDMD is solved in closed form, in less time than it takes to keep the result."""
     keys = {"model": "KPINN", "data.simulation.solver": "reference", "data.simulation.every": 1}
     return [
-        Case({"disease": disease}, f"sirsd/{disease}", keys | brief(quick))
+        Case({"disease": disease}, f"sirsd/{disease}", keys | quick_schedule(quick))
         for disease in _DISEASES[: 1 if quick else None]
     ]
 
@@ -66,7 +66,8 @@ def _dictionaries() -> Exhibits:
         )
         for kind in ("d1", "d2"):
             labels, lift = {"disease": disease, "dictionary": kind}, dictionary(outbreak.dynamics, kind)
-            one = fit_operator(lifted := lift(truth))
+            lifted = lift(truth)
+            one = fit_operator(lifted)
             predictions[kind] = states = one.rollout(lifted[0], len(truth) - 1)[:, :4]
             found = trajectory_errors(_TIMES, states, truth, "sird", "i")
             lowest = dict(zip("sird", states.min(0), strict=True))

@@ -7,8 +7,10 @@ from epikoop.inference.effects import effects_of
 from epikoop.inference.fit import Fit
 from epikoop.inference.unchanged import Unchanged
 from epikoop.rates.curve import RateCurve
-from epikoop.report.curves import headline_counts
+from epikoop.report.series import headline_counts
 from epikoop.report.wording import Finding, count, day, number
+
+_NO_EVENTS = "It knows of no coming measure, holiday or variant."
 
 
 def transmission(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
@@ -16,42 +18,38 @@ def transmission(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
     if not observations.horizon or not fit.regimes:
         return []
     drifting = [name for name in names if fit.method.curve[name].drift]
-    following = [curve.name for curve in effects_of(fit.method) if curve.multiplies in names]
-    no_events = _NO_EVENTS
-    if following:
-        no_events = f"The effect of {' and '.join(following)} comes on top. It knows of no other event."
-    if following and not drifting:
-        headline = f"The forecast assumes that transmission changes only with {' and '.join(following)}."
+    effects = " and ".join(curve.name for curve in effects_of(fit.method) if curve.multiplies in names)
+    if not drifting and effects:
+        headline = f"The forecast assumes that transmission changes only with {effects}."
         return [(headline, "It knows of no other measure, holiday or variant.")]
     if not drifting:
         return [("The forecast assumes that transmission stays as it is.", _NO_EVENTS)]
-    if fit.method.forecast_prior:
-        text = "It follows the course that was learned from other seasons and places."
-    elif len(fit.regimes.parts) == 1:
-        text = " ".join(f"It is assumed that {_walk(fit.method.curve[name])}." for name in drifting)
-    else:
-        ranked = sorted(fit.regimes.parts, key=lambda regime: -regime.weight)
-        ways = "; ".join(
-            f"{_walk(part.method.curve[drifting[0]])} ({_chance(part.weight)})" for part in ranked
-        )
-        text = f"The data were used to weigh these possibilities: {ways}. Any of them may take over later."
-    found = [("The forecast allows for transmission to change.", f"{text} {no_events}")]
+    events = f"The effect of {effects} comes on top. It knows of no other event." if effects else _NO_EVENTS
+    found = [("The forecast allows for transmission to change.", f"{_drift(fit, drifting)} {events}")]
     if if_unchanged and if_unchanged.weeks:
-        weeks = len(next(iter(if_unchanged.weeks.values())))
-        totals = " and ".join(
-            f"{count(if_unchanged.weeks[name][-1])} {name}" for name in headline_counts(fit)
-        )
-        end = day(fit, observations.last_day + 7 * weeks)
-        found.append(
-            (
-                f"Unchanged transmission leads to about {totals} in the week to {end}.",
-                f"That holds transmission as it was on {day(fit, observations.last_day)}. It is no forecast.",
-            )
-        )
+        found.append(_unchanged(fit, if_unchanged))
     return found
 
 
-_NO_EVENTS = "It knows of no coming measure, holiday or variant."
+def _drift(fit: Fit, drifting: list[str]) -> str:
+    assert fit.regimes
+    if fit.method.forecast_prior:
+        return "It follows the course that was learned from other seasons and places."
+    if len(fit.regimes.parts) == 1:
+        return " ".join(f"It is assumed that {_walk(fit.method.curve[name])}." for name in drifting)
+    ranked = sorted(fit.regimes.parts, key=lambda regime: -regime.weight)
+    ways = "; ".join(f"{_walk(part.method.curve[drifting[0]])} ({_chance(part.weight)})" for part in ranked)
+    return f"The data were used to weigh these possibilities: {ways}. Any of them may take over later."
+
+
+def _unchanged(fit: Fit, if_unchanged: Unchanged) -> Finding:
+    cut_off = fit.method.observations.last_day
+    weeks = len(next(iter(if_unchanged.weeks.values())))
+    totals = " and ".join(f"{count(if_unchanged.weeks[name][-1])} {name}" for name in headline_counts(fit))
+    return (
+        f"Unchanged transmission leads to about {totals} in the week to {day(fit, cut_off + 7 * weeks)}.",
+        f"That holds transmission as it was on {day(fit, cut_off)}. It is no forecast.",
+    )
 
 
 def _chance(weight: float) -> str:
@@ -78,9 +76,9 @@ def peak(fit: Fit, if_unchanged: Unchanged | None) -> Finding:
         return "The model's curves diverge.", "They leave the size of the population, so they show no peak."
     top = int(infectious.argmax())
     height = infectious[top] * fit.people[top]
-    size = (
-        f"{count(height)} people" if observations.population else f"{number(100 * height)}% of the population"
-    )
+    size = f"{number(100 * height)}% of the population"
+    if observations.population:
+        size = f"{count(height)} people"
     subject = "With unchanged transmission, the" if if_unchanged and top > observations.last_day else "The"
     text = f"{subject} model has {size} infectious on {day(fit, top)}, the most in the period shown."
     if top == len(infectious) - 1:

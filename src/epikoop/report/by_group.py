@@ -1,5 +1,7 @@
 """What a report says of ages or regions: a table, findings, and the contact matrix."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.colors import PowerNorm
@@ -9,8 +11,8 @@ from epikoop.dynamics.groups import Grouped, member, split
 from epikoop.inference.fit import Fit
 from epikoop.inference.quantities import SUSCEPTIBILITY
 from epikoop.report import style
-from epikoop.report.curves import weekly_forecast
-from epikoop.report.wording import Finding, count, day, interval, number, with_blanks
+from epikoop.report.series import at_cut_off, weekly_forecast
+from epikoop.report.wording import Finding, count_with_interval, day, number, with_blanks, with_interval
 
 _MOST_NUMBERED, _MOST_LABELLED = 12, 60  # groups whose contacts, and whose names, fit into the figure
 
@@ -18,18 +20,18 @@ _MOST_NUMBERED, _MOST_LABELLED = 12, 60  # groups whose contacts, and whose name
 def table(fit: Fit) -> pd.DataFrame:
     """A row for each group: its size, its R at the cut-off, and the next week's counts."""
     observations = fit.method.observations
-    today = fit.trajectory.iloc[int(observations.last_day)]
-    rows = {group: {"people": f"{size:,.0f}"} for group, size in observations.groups.items()}
-    for group, row in rows.items():
-        name = member("r_eff", group)
-        ends = (today.get(f"{name}_{end}", np.nan) for end in ("lower", "upper"))
-        row["R at the cut-off"] = _with_interval(today[name], *ends)
+    rows = {
+        group: {
+            "people": f"{size:,.0f}",
+            "R at the cut-off": with_interval(*at_cut_off(fit, member("r_eff", group))),
+        }
+        for group, size in observations.groups.items()
+    }
     for stream in observations.counts if fit.forecast is not None else ():
         name, owner = split(stream.name)
         if owner:
             week = weekly_forecast(fit, stream.name).iloc[0]
-            text = f"{count(week.value)} ({count(week.lower)} to {count(week.upper)})"
-            rows[owner][f"{name}, week to {day(fit, week.name)}"] = text
+            rows[owner][f"{name}, week to {day(fit, week.name)}"] = count_with_interval(week)
     return with_blanks(pd.DataFrame.from_dict(rows, orient="index"))
 
 
@@ -37,8 +39,7 @@ def findings(fit: Fit) -> list[Finding]:
     groups = list(fit.method.observations.groups)
     if not groups:
         return []
-    today = fit.trajectory.iloc[int(fit.method.observations.last_day)]
-    r_eff = pd.Series({group: today[member("r_eff", group)] for group in groups})
+    r_eff = pd.Series({group: at_cut_off(fit, member("r_eff", group))[0] for group in groups})
     mixing = (
         "R of the whole follows from the contacts between them."
         if fit.method.options.mixing
@@ -64,7 +65,7 @@ def _susceptibility(fit: Fit, rows: pd.DataFrame) -> Finding:
     else:
         headline = "The groups' susceptibility may be the same."
     extremes = [
-        f"{_with_interval(*rows.loc[group, ['estimate', 'lower', 'upper']])} in {group}"
+        f"{with_interval(*rows.loc[group, ['estimate', 'lower', 'upper']])} in {group}"
         for group in dict.fromkeys([highest, lowest])
         if group != reference
     ]
@@ -72,10 +73,6 @@ def _susceptibility(fit: Fit, rows: pd.DataFrame) -> Finding:
         f"Against {reference or 'the geometric mean of the groups'}, it is {' and '.join(extremes)}. It "
         "takes up whatever else differs between groups and is not in the model, such as testing or severity."
     )
-
-
-def _with_interval(value: float, lower: float, upper: float) -> str:
-    return number(value) + (f" ({ends})" if (ends := interval(lower, upper)) else "")
 
 
 def draw_mixing(fit: Fit) -> Figure | None:
@@ -87,10 +84,10 @@ def draw_mixing(fit: Fit) -> Figure | None:
     axes.set_position((0.2, 0.16, 0.7, 0.72))
     shades = PowerNorm(0.5, 0, contacts.max())
     image = axes.imshow(contacts, cmap="Blues", norm=shades, aspect="auto")
-    places = range(0, size, -(-size // _MOST_LABELLED))
+    places = range(0, size, math.ceil(size / _MOST_LABELLED))
     labels = [style.plain(model.groups[at][:20]) for at in places]
     crowded = size > _MOST_NUMBERED
-    axes.set_xticks(places, labels, rotation=90 * crowded, fontsize=7 if crowded else 8.5)
+    axes.set_xticks(places, labels, rotation=90 if crowded else 0, fontsize=7 if crowded else 8.5)
     axes.set_yticks(places, labels, fontsize=7 if crowded else 8.5)
     axes.grid(False)
     if crowded:

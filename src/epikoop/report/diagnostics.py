@@ -1,5 +1,7 @@
 """Figures of how the training went, and of the Koopman spectrum."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -16,6 +18,10 @@ _STAGES = {
     "levenberg_marquardt": "Lev.-Marq.",
 }
 _RATES = (-100, -10, -1, -0.1, -0.01, 0, 0.01, 0.1, 1, 10)
+_DOTS: dict[str, Any] = {"marker": ".", "markersize": 4}
+_TRUSTED: dict[str, Any] = {"marker": "o", "color": style.BLUE, "ms": 6, "zorder": 3}
+_SPURIOUS: dict[str, Any] = {"marker": "x", "color": style.GREY, "ms": 4}
+_UNSTABLE: dict[str, Any] = {"marker": "^", "color": style.VERMILION, "ms": 12, "mfc": "none"}
 _Runs = list[tuple[Fit, dict]]  # each with the look of its line, which is empty if it is alone
 
 
@@ -58,12 +64,12 @@ def _losses(runs: _Runs) -> Figure | None:
     for losses, _, look in histories:
         # A term that starts at exactly its optimum would stretch the axis over thirty decades.
         losses = losses.where(losses > 1e-8 * losses.total.min()).dropna(axis=1, how="all")
+        if look:  # among several runs, only the total
+            axes.plot(losses.total, **_DOTS, linewidth=1.3, **look)
+            continue
         for at, name in enumerate(losses):
             own = {"color": style.INK, "zorder": 1} if name == "total" else style.line(at)
-            if name == "total" or not look:
-                axes.plot(
-                    losses[name], marker=".", markersize=4, linewidth=1.3, **look or {**own, "label": name}
-                )
+            axes.plot(losses[name], **_DOTS, linewidth=1.3, label=name, **own)
     axes.set_yscale("log")
     # Minor ticks and typeset powers of ten would cost more than the rest of the figure.
     axes.yaxis.set(
@@ -81,9 +87,7 @@ def _parameters(runs: _Runs) -> Figure | None:
     figure, panels = style.new_figure(names, columns=2, height=1.9)
     for name, axes in zip(names, panels, strict=True):
         for values, fit, look in (entry for entry in histories if name in entry[0]):
-            axes.plot(
-                values[name], marker=".", markersize=4, **look or {"color": style.BLUE, "label": "estimate"}
-            )
+            axes.plot(values[name], **_DOTS, **(look or {"color": style.BLUE, "label": "estimate"}))
             if name in (truth := fit.background.true_parameters):
                 axes.axhline(truth[name], **style.TRUTH)
         _mark(axes, stages)
@@ -97,18 +101,15 @@ def _spectrum(runs: _Runs) -> Figure | None:
     figure, panels = style.new_figure([look.get("label", "Koopman spectrum") for _, look in spectra], 2)
     for (modes, _), axes in zip(spectra, panels, strict=True):
         modes = modes[np.isfinite(modes.growth_rate)]
-        for label, rows, marks in (
-            (
-                "survives" if "share" in modes else "borne out",
-                ~modes.spurious,
-                {"marker": "o", "color": style.BLUE, "ms": 6, "zorder": 3},
-            ),
-            ("spurious", modes.spurious, {"marker": "x", "color": style.GREY, "ms": 4}),
-            ("unstable", modes.unstable, {"marker": "^", "color": style.VERMILION, "ms": 12, "mfc": "none"}),
-        ):
+        kinds = [
+            ("survives" if "share" in modes else "borne out", ~modes.spurious, _TRUSTED),
+            ("spurious", modes.spurious, _SPURIOUS),
+            ("unstable", modes.unstable, _UNSTABLE),
+        ]
+        for label, rows, marks in kinds:
             if rows.any():
                 cycles = np.copysign(1 / modes.period[rows], modes.imag[rows])
-                axes.plot(modes.growth_rate[rows], cycles, linestyle="", label=label, **marks)  # type: ignore[arg-type]
+                axes.plot(modes.growth_rate[rows], cycles, linestyle="", label=label, **marks)
         axes.axvline(0, color=style.GREY, linewidth=0.9)
         axes.set_xscale("asinh", linear_width=0.01)  # slow modes matter most, and fast ones lie far out
         axes.set_xlim(min(-0.02, 2 * modes.growth_rate.min()), max(0.01, 2 * modes.growth_rate.max()))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 from html import escape
+from typing import NamedTuple
 
 from epikoop.dynamics.flows import Flow
 from epikoop.dynamics.model import Model
@@ -10,48 +11,34 @@ from epikoop.report import style
 
 _LETTER, _LANE, _HALF = 8.5, 38.0, 20  # in pixels: a letter's width, between lanes, half a box's height
 _INLET = 68.0  # pixels left of the first box, for births
+_Arrows = dict[tuple[int, int], tuple[str, str]]
+
+
+class _Box(NamedTuple):
+    centre: float
+    half_width: float
+
+    @property
+    def left(self) -> float:
+        return self.centre - self.half_width
+
+    @property
+    def right(self) -> float:
+        return self.centre + self.half_width
 
 
 def diagram(model: Model, observed: Collection[str], births: bool = False) -> str:
     """The compartments and streams in `observed` are marked. `births` enter from the left."""
     arrows = _arrows(model, observed)
-    boxes, left = [], _INLET if births else 4.0  # the centre and half the width of each
-    for at, name in enumerate(model.compartments):
-        half = max(26, _LETTER * len(name) * 0.6 + 10)
-        boxes.append((left + half, half))
-        letters = [len(text) for pair, texts in arrows.items() if min(pair) == at for text in texts]
-        left += 2 * half + max(44, _LETTER * max(letters, default=0) + 24)
-
-    shapes, lanes = [], _lanes(arrows)
-    if births:
-        shapes += [_arrow(f"M4 0H{_INLET:.0f}"), _text(_INLET / 2 - 4, -6, "births")]
+    boxes, lanes = _boxes(model, arrows, _INLET if births else 4.0), _lanes(arrows)
+    shapes = [_arrow(f"M4 0H{_INLET:.0f}"), _text(_INLET / 2 - 4, -6, "births")] if births else []
     for (source, target), (rate, counted) in arrows.items():
-        (start, start_half), (end, end_half), lane = boxes[source], boxes[target], lanes[source, target]
-        # An arrow in an outer lane leaves nearer the middle of its box, so that nested ones never cross.
-        reach = (1 if target > source else -1) / (abs(lane) + 1)
-        start, end, y = start + reach * start_half, end - reach * end_half, -lane * _LANE
-        edge = -_HALF if lane > 0 else _HALF
-        y += edge / 2 if lane else 0
-        path = f"M{start:.0f} {edge}V{y:.0f}H{end:.0f}V{edge}" if lane else f"M{start:.0f} 0H{end:.0f}"
-        # Labels stand over the first gap, which was sized for them and which no other arrow rises through.
-        gap = min(source, target)
-        middle = (sum(boxes[gap]) + boxes[gap + 1][0] - boxes[gap + 1][1]) / 2
-        shapes += [
-            _arrow(path),
-            _text(middle, y - 6, rate),
-            _text(middle, y + 14, counted, f'fill="{style.BLUE}" font-size="12"'),
-        ]
-    for name, (centre, half) in zip(model.compartments, boxes, strict=True):
-        fill, ink = (style.BLUE, "white") if name in observed else ("white", style.INK)
-        stages = f"{model.stages[name]} stages" if model.stages.get(name, 1) > 1 else ""
-        shapes += [
-            f'<rect x="{centre - half:.0f}" y="{-_HALF}" width="{2 * half:.0f}" height="{2 * _HALF}" rx="7" '
-            f'fill="{fill}" stroke="{style.BLUE}" stroke-width="1.5"/>',
-            _text(centre, 0 if stages else 5, name, f'fill="{ink}" font-size="16" font-weight="bold"'),
-            _text(centre, 14, stages, f'fill="{ink}" font-size="10"'),
-        ]
-    above, below = (_LANE * max(0, *(side * lane for lane in lanes.values())) + 32 for side in (1, -1))
-    width = sum(boxes[-1]) + 4
+        shapes += _flow(boxes, source, target, lanes[source, target], rate, counted)
+    for name, box in zip(model.compartments, boxes, strict=True):
+        shapes += _compartment(name, box, model.stages.get(name, 1), name in observed)
+    above = _LANE * max(0, *lanes.values()) + 32
+    below = _LANE * -min(0, *lanes.values()) + 32
+    width = boxes[-1].right + 4
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 {-above} {width:.0f} {above + below}" '
         f'width="{width:.0f}" font-family="sans-serif" font-size="13" text-anchor="middle">'
@@ -60,7 +47,46 @@ def diagram(model: Model, observed: Collection[str], births: bool = False) -> st
     )
 
 
-def _arrows(model: Model, observed: Collection[str]) -> dict[tuple[int, int], tuple[str, str]]:
+def _boxes(model: Model, arrows: _Arrows, left: float) -> list[_Box]:
+    """Each is as wide as its name, and the gap after it as the labels that stand there."""
+    boxes = []
+    for at, name in enumerate(model.compartments):
+        half = max(26, _LETTER * len(name) * 0.6 + 10)
+        boxes.append(_Box(left + half, half))
+        letters = [len(text) for pair, texts in arrows.items() if min(pair) == at for text in texts]
+        left += 2 * half + max(44, _LETTER * max(letters, default=0) + 24)
+    return boxes
+
+
+def _flow(boxes: list[_Box], source: int, target: int, lane: int, rate: str, counted: str) -> list[str]:
+    # An arrow in an outer lane leaves nearer the middle of its box, so that nested ones never cross.
+    offset = (1 if target > source else -1) / (abs(lane) + 1)
+    start = boxes[source].centre + offset * boxes[source].half_width
+    end = boxes[target].centre - offset * boxes[target].half_width
+    y, path = 0.0, f"M{start:.0f} 0H{end:.0f}"
+    if lane:
+        edge = -_HALF if lane > 0 else _HALF
+        y = edge / 2 - lane * _LANE
+        path = f"M{start:.0f} {edge}V{y:.0f}H{end:.0f}V{edge}"
+    # Labels stand over the first gap, which was sized for them and which no other arrow rises through.
+    gap = min(source, target)
+    middle = (boxes[gap].right + boxes[gap + 1].left) / 2
+    in_blue = f'fill="{style.BLUE}" font-size="12"'
+    return [_arrow(path), _text(middle, y - 6, rate), _text(middle, y + 14, counted, in_blue)]
+
+
+def _compartment(name: str, box: _Box, stages: int, is_observed: bool) -> list[str]:
+    fill, ink = (style.BLUE, "white") if is_observed else ("white", style.INK)
+    note = f"{stages} stages" if stages > 1 else ""
+    return [
+        f'<rect x="{box.left:.0f}" y="{-_HALF}" width="{2 * box.half_width:.0f}" height="{2 * _HALF}" rx="7" '
+        f'fill="{fill}" stroke="{style.BLUE}" stroke-width="1.5"/>',
+        _text(box.centre, 0 if note else 5, name, f'fill="{ink}" font-size="16" font-weight="bold"'),
+        _text(box.centre, 14, note, f'fill="{ink}" font-size="10"'),
+    ]
+
+
+def _arrows(model: Model, observed: Collection[str]) -> _Arrows:
     """For the places of each source and target: the rates between them, and the data that count them."""
     rates: dict[tuple[int, int], list[str]] = defaultdict(list)
     streams: dict[tuple[int, int], list[str]] = defaultdict(list)

@@ -14,7 +14,7 @@ from epikoop.inference.verdicts import VERDICTS
 from epikoop.rates.curve import KnownCurve
 from epikoop.rates.effects import EffectCurve
 from epikoop.rates.known import IMPORTATION
-from epikoop.report.wording import Finding, day, number, when
+from epikoop.report.wording import Finding, capitalised, day, long_date, number, when
 
 _VAGUE_PEAK = 45  # days of sd, beyond which a peak is not dated
 
@@ -28,10 +28,11 @@ def assumed(fit: Fit, name: str) -> str:
     """What was taken for granted of a parameter that is not estimated."""
     curve, value = fit.method.curve.get(name), fit.parameters.estimate[name]
     is_people = plain_name(name) in one_group(fit.method.model).sizes
-    words = f"{name} = {number(value, 6)} people a day" if is_people else f"{name} = {value:g}"
     if isinstance(curve, KnownCurve):
-        words = f"{name} as in the data, lately {number(value)}{' people' * is_people} a day"
-    return words + ", and R is that of local spread" * (name == IMPORTATION)
+        words = f"{name} as in the data, lately {number(value)} {'people a day' if is_people else 'a day'}"
+    else:
+        words = f"{name} = {number(value, 6)} people a day" if is_people else f"{name} = {value:g}"
+    return f"{words}, and R is that of local spread" if name == IMPORTATION else words
 
 
 def title(fit: Fit, name: str) -> str:
@@ -51,13 +52,13 @@ def meaning(curve: EffectCurve) -> str:
 
 def _effect(fit: Fit, curve: EffectCurve) -> Finding:
     row, rate = fit.parameters.loc[curve.name], _rate(fit, curve)
-    subject, extent = _capital(curve.name), " ".join(filter(None, [_percent(row.estimate), _unit(curve)]))
+    subject, extent = capitalised(curve.name), " ".join(filter(None, [_percent(row.estimate), _unit(curve)]))
     verb = "cut" if row.estimate < 1 else "raise"
     if row.verdict == "fixed":
         return f"{subject} is assumed to {verb} {rate} by {extent}.", f"That holds {_period(fit, curve)}."
     text = f"That holds {_period(fit, curve)}, and includes whatever else changed with it."
-    if row.verdict != "data":
-        text += f" It is {VERDICTS[row.verdict]}." if row.verdict != "unknown" else ""
+    if row.verdict not in ("data", "unknown"):
+        text += f" It is {VERDICTS[row.verdict]}."
     if row.lower <= 1 <= row.upper:
         ends = f"from {_percent(row.lower)} lower to {_percent(row.upper)} higher {_unit(curve)}".strip()
         return f"The data cannot tell whether {curve.name} changed {rate}.", f"It may be {ends}. {text}"
@@ -73,11 +74,11 @@ def _season(fit: Fit, curve: EffectCurve) -> Finding:
         text = f"Its peak may be up to {number(row.upper)} times its trough.{caveat}"
         return f"The data show no yearly pattern in {rate}.", text
     interval = "" if pd.isna(row.lower) else f" (95% interval {number(row.lower)} to {number(row.upper)})"
-    margin = (
-        f", give or take {math.ceil(Z95 * pattern.peak_sd)} days" if pattern.peak_sd < _VAGUE_PEAK else ""
-    )
+    margin = ""
+    if pattern.peak_sd < _VAGUE_PEAK:
+        margin = f", give or take {math.ceil(Z95 * pattern.peak_sd)} days"
     return (
-        f"{_capital(rate)} is {number(row.estimate)} times as high at its yearly peak as at its trough"
+        f"{capitalised(rate)} is {number(row.estimate)} times as high at its yearly peak as at its trough"
         f"{interval}.",
         f"It is highest around {_day_of_year(fit, pattern.peak)}{margin}, "
         f"and lowest around {_day_of_year(fit, pattern.trough)}.{caveat}",
@@ -93,13 +94,13 @@ def _unit(curve: EffectCurve) -> str:
     if effect.column:
         return f"for each rise of {effect.per:g} in {effect.column}"
     if effect.trend is not None:
-        return {1: "a day", 7: "a week"}.get(effect.per, f"every {effect.per:g} days")  # type: ignore[call-overload]
+        return {1.0: "a day", 7.0: "a week"}.get(effect.per, f"every {effect.per:g} days")
     return ""
 
 
 def _period(fit: Fit, curve: EffectCurve) -> str:
     def shown(moment: date | float) -> str:
-        return f"{moment.day} {moment:%B %Y}" if isinstance(moment, date) else day(fit, moment)
+        return long_date(moment) if isinstance(moment, date) else day(fit, moment)
 
     effect = curve.effect
     start = effect.trend if effect.step is None else effect.step
@@ -116,7 +117,3 @@ def _percent(factor: float) -> str:
 def _day_of_year(fit: Fit, days: float) -> str:
     moment = when(fit, int(days))
     return f"{moment.day} {moment:%B}" if isinstance(moment, pd.Timestamp) else f"day {moment}"
-
-
-def _capital(words: str) -> str:
-    return words[0].upper() + words[1:]

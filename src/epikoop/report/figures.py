@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from epikoop.inference.fit import Fit
 from epikoop.report import by_group, diagnostics, nowcast, style
-from epikoop.report.curves import PlotSeries, curves
+from epikoop.report.series import PlotSeries, by_figure
 from epikoop.report.wording import when
 
 _HEADROOM = 2.0  # a band may reach this far above the curves and the data before the frame cuts it
@@ -31,6 +31,8 @@ _UNCHANGED: dict[str, Any] = {
     "linestyle": (0, (4, 2)),
     "linewidth": 1.1,
 }
+# By title and whether time is in dates: each series with its fit, and the look of its line.
+_Panels = dict[tuple[str, bool], list[tuple[PlotSeries, Fit, dict]]]
 
 
 def draw(fit: Fit) -> dict[str, Figure]:
@@ -38,48 +40,52 @@ def draw(fit: Fit) -> dict[str, Figure]:
 
 
 def overlay(fits: dict[str, Fit]) -> dict[str, Figure]:
-    """Curves share a panel if they have the same meaning, unit and kind of time."""
+    """Series share a panel if they have the same meaning, unit and kind of time."""
     runs = [
         (fit, {**style.line(at), "label": style.plain(f"{at + 1}. {name}")} if len(fits) > 1 else {})
         for at, (name, fit) in enumerate(fits.items())
     ]
-    groups: dict[str, dict[tuple[str, bool], list[tuple[PlotSeries, Fit, dict]]]] = defaultdict(dict)
+    layout: dict[str, _Panels] = defaultdict(dict)
     for fit, look in runs:
         dated = bool(fit.method.observations.first_date)
-        for name, group in curves(fit).items():
-            for curve in group:
-                groups[name].setdefault((curve.title, dated), []).append((curve, fit, look))
+        for name, shown in by_figure(fit).items():
+            for series in shown:
+                layout[name].setdefault((series.title, dated), []).append((series, fit, look))
 
-    figures = {}
-    for name, panels in groups.items():
-        wide = len(panels) <= 2 and name in ("fit", "r_eff")
-        columns, height = (1, 2.6) if wide else (2, 2.2) if len(panels) <= _MANY else (3, 1.7)
-        figure, frames = style.new_figure([title for title, _ in panels], columns, height)
-        for axes, ((_, dated), members) in zip(frames, panels.items(), strict=True):
-            if name.startswith("r_eff"):
-                axes.axhline(1, color=style.INK, linewidth=0.9)
-            for member in members:
-                _plot(axes, *member)
-            _frame(axes, [curve for curve, *_ in members], name)
-            if dated:
-                style.date_axis(axes)
-            else:
-                axes.set_xlabel("day", fontsize=8.5, labelpad=1)
-        style.legend(figure)
-        figures[name] = figure
-    if len(runs) == 1 and (recent := nowcast.draw(runs[0][0])):
-        figures["nowcast"] = recent
-    if len(runs) == 1 and (contacts := by_group.draw_mixing(runs[0][0])):
-        figures["mixing"] = contacts
+    figures = {name: _over_time(name, panels) for name, panels in layout.items()}
+    if len(fits) == 1:
+        (fit,) = fits.values()
+        further = {"nowcast": nowcast.draw(fit), "mixing": by_group.draw_mixing(fit)}
+        figures |= {name: figure for name, figure in further.items() if figure}
     return figures | diagnostics.draw(runs)
 
 
-def _plot(axes: Axes, curve: PlotSeries, fit: Fit, look: dict) -> None:
+def _over_time(name: str, panels: _Panels) -> Figure:
+    if len(panels) <= 2 and name in ("fit", "r_eff"):
+        columns, height = 1, 2.6
+    else:
+        columns, height = (2, 2.2) if len(panels) <= _MANY else (3, 1.7)
+    figure, frames = style.new_figure([title for title, _ in panels], columns, height)
+    for axes, ((_, dated), members) in zip(frames, panels.items(), strict=True):
+        if name.startswith("r_eff"):
+            axes.axhline(1, color=style.INK, linewidth=0.9)
+        for series, fit, look in members:
+            _plot(axes, series, fit, look)
+        _frame(axes, [series for series, _, _ in members], name)
+        if dated:
+            style.date_axis(axes)
+        else:
+            axes.set_xlabel("day", fontsize=8.5, labelpad=1)
+    style.legend(figure)
+    return figure
+
+
+def _plot(axes: Axes, series: PlotSeries, fit: Fit, look: dict) -> None:
     """Without a `look`, the fit is alone in its figure."""
-    line, alone = curve.line.clip(-_FAR, _FAR), not look
+    line, alone = series.line.clip(-_FAR, _FAR), not look
     times, colour = when(fit, line.index), look.get("color", style.BLUE)
-    crowded = len(curve.points) > 60
-    for held_out, rows in curve.points.groupby("held_out"):
+    crowded = len(series.points) > 60
+    for held_out, rows in series.points.groupby("held_out"):
         marks = _HELD_OUT if held_out else _CROWD if crowded else _DATA
         marks = marks if alone else marks | {"color": colour, "alpha": 0.3 if crowded else 0.7}
         axes.plot(when(fit, rows.index), rows.observed, linestyle="", **marks)
@@ -101,17 +107,14 @@ def _plot(axes: Axes, curve: PlotSeries, fit: Fit, look: dict) -> None:
 
 def _frame(axes: Axes, shown: list[PlotSeries], figure: str) -> None:
     """Scaled to the curves and the data, rather than to a wild band or a divergence."""
-    values = pd.Series(
-        np.concatenate(
-            [part for c in shown for part in (c.line.value, c.line.truth, c.points.observed)],
-            dtype=float,
-            casting="unsafe",
-        )
-    )
-    values = values[values.abs() < max(curve.plausible for curve in shown)]
+    parts = [
+        part for series in shown for part in (series.line.value, series.line.truth, series.points.observed)
+    ]
+    values = pd.Series(np.concatenate(parts, dtype=float, casting="unsafe"))
+    values = values[values.abs() < max(series.plausible for series in shown)]
     bottom, top = values.min(), values.max()
     axes.margins(x=0.02)
     barely_used = figure == "hidden" and 0.9 * top < bottom < top  # the susceptible, who would look level
     if top > 0 and not barely_used:
-        top = min(np.nanmax([top, *(curve.line.upper.max() for curve in shown)]), _HEADROOM * top)
+        top = min(np.nanmax([top, *(series.line.upper.max() for series in shown)]), _HEADROOM * top)
         axes.set_ylim(1.06 * min(0, bottom), 1.06 * max(top, 1.1 if figure.startswith("r_eff") else 0))

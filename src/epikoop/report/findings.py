@@ -4,13 +4,13 @@ import pandas as pd
 
 from epikoop.dynamics.groups import group_of, plain_name
 from epikoop.inference.fit import Fit
-from epikoop.inference.parameters import label
+from epikoop.inference.parameters import drifts, label
 from epikoop.inference.quantities import SUSCEPTIBILITY
 from epikoop.inference.unchanged import unchanged
 from epikoop.inference.verdicts import VERDICTS
 from epikoop.report import assumptions, by_group, effects, nowcast, spectrum
-from epikoop.report.curves import headline_counts, weekly_forecast
-from epikoop.report.wording import Finding, count, day, interval, number
+from epikoop.report.series import at_cut_off, headline_counts, weekly_forecast
+from epikoop.report.wording import Finding, count, count_with_interval, day, with_interval
 
 _MOST_ASSUMED = 16  # values that are spelled out
 
@@ -40,25 +40,18 @@ def findings(fit: Fit) -> list[Finding]:
     ]
 
 
-def _with_interval(lower: float, upper: float) -> str:
-    return f" (95% interval {ends})" if (ends := interval(lower, upper)) else ""
-
-
 def _growth(fit: Fit) -> Finding:
-    today = fit.trajectory.iloc[int(fit.method.observations.last_day)]
-    lower, upper = (today.get(f"r_eff_{end}", float("nan")) for end in ("lower", "upper"))
-    trend = "growing" if today.r_eff > 1 else "shrinking"
+    r_eff, lower, upper = at_cut_off(fit, "r_eff")
+    trend = "growing" if r_eff > 1 else "shrinking"
     if pd.isna(upper):
         headline = f"The epidemic seems to be {trend}, but no interval says how surely."
+    elif lower <= 1 <= upper:
+        headline = "The data cannot tell growth from decline."
     else:
-        headline = (
-            "The data cannot tell growth from decline."
-            if lower <= 1 <= upper
-            else f"The epidemic is {trend}."
-        )
+        headline = f"The epidemic is {trend}."
     return headline, (
-        f"On {day(fit, today.t)}, the last day fitted, effective R is {number(today.r_eff)}"
-        f"{_with_interval(lower, upper)}. Above 1, infections grow."
+        f"On {day(fit, int(fit.method.observations.last_day))}, the last day fitted, effective R is "
+        f"{with_interval(r_eff, lower, upper, named=True)}. Above 1, infections grow."
     )
 
 
@@ -71,29 +64,25 @@ def _forecasts(fit: Fit) -> list[Finding]:
         first, last = weeks.iloc[0], weeks.iloc[-1]
         text = f"The 95% interval is {count(first.lower)} to {count(first.upper)}."
         if len(weeks) > 1:
-            text += (
-                f" For the week to {day(fit, last.name)}: {count(last.value)} "
-                f"({count(last.lower)} to {count(last.upper)})."
-            )
+            text += f" For the week to {day(fit, last.name)}: {count_with_interval(last)}."
         if seen := weeks.observed.count():
             inside = weeks.observed.between(weeks.lower, weeks.upper).sum()
             text += f" Of {seen} later week(s) kept from the fit, {inside} fell inside the interval."
-        found.append(
-            (f"Expect about {count(first.value)} {stream} in the week to {day(fit, first.name)}.", text)
-        )
+        headline = f"Expect about {count(first.value)} {stream} in the week to {day(fit, first.name)}."
+        found.append((headline, text))
     return found
 
 
 def _r0(fit: Fit) -> Finding:
     r0 = fit.parameters.loc["R0"]
-    name = label(fit.method, "R0")
-    drifts = " at the cut-off" in name
-    return (
-        f"{'At the rates of the last day fitted, ' if drifts else ''}{name.replace(' at the cut-off', '')} "
-        f"is {number(r0.estimate)}{_with_interval(r0.lower, r0.upper)}.",
-        "That many would be infected by one person if nobody were immune."
-        + (f" It is {VERDICTS[r0.verdict]}." if r0.verdict in ("prior", "bound", "fixed") else ""),
-    )
+    name = label(fit.method, "R0", dated=False)
+    headline = f"{name} is {with_interval(r0.estimate, r0.lower, r0.upper, named=True)}."
+    if drifts(fit.method, "R0"):
+        headline = f"At the rates of the last day fitted, {headline}"
+    text = "That many would be infected by one person if nobody were immune."
+    if r0.verdict in ("prior", "bound", "fixed"):
+        text += f" It is {VERDICTS[r0.verdict]}."
+    return headline, text
 
 
 def _is_own(name: str, values: pd.Series) -> bool:
@@ -107,7 +96,8 @@ def _assumptions(fit: Fit) -> list[Finding]:
     fixed = fixed[[not group_of(name) or _is_own(name, fixed) for name in fixed.index]]
     options = fit.method.options
     assumed = [effects.assumed(fit, name) for name in fixed.index[:_MOST_ASSUMED]]
-    assumed += ["the other fixed values of the table below"] * (len(fixed) > _MOST_ASSUMED)
+    if len(fixed) > _MOST_ASSUMED:
+        assumed.append("the other fixed values of the table below")
     assumed += [
         f"{name} are reported {delay.days:.1f} days late on average" for name, delay in options.delays.items()
     ]

@@ -8,7 +8,7 @@ from epikoop.data.observations import Nowcast
 from epikoop.inference.fit import Fit
 from epikoop.inference.nowcast import quantiles
 from epikoop.report import style
-from epikoop.report.wording import count, day, when
+from epikoop.report.wording import Finding, capitalised, count, day, when
 
 _BANDS = {"50% interval": ([0.25, 0.75], 0.4), "95% interval": ([0.025, 0.975], 0.18)}
 
@@ -18,10 +18,7 @@ def draw(fit: Fit) -> Figure | None:
     nowcasts = fit.background.nowcasts
     if not nowcasts:
         return None
-    titles = [
-        f"{totals.name[0].upper()}{totals.name[1:]} a {_period(totals)}, reported and expected"
-        for totals in nowcasts
-    ]
+    titles = [f"{capitalised(one.name)} a {_period(one)}, reported and expected" for one in nowcasts]
     figure, panels = style.new_figure(titles)
     for axes, totals in zip(panels, nowcasts, strict=True):
         _plot(axes, totals, fit)
@@ -29,7 +26,7 @@ def draw(fit: Fit) -> Figure | None:
     return figure
 
 
-def findings(fit: Fit) -> list[tuple[str, str]]:
+def findings(fit: Fit) -> list[Finding]:
     """A headline, and the figures behind it, for each stream whose last total is still open."""
     found = []
     for totals in fit.background.nowcasts:

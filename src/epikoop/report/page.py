@@ -16,19 +16,8 @@ from epikoop.report.style import save
 from epikoop.report.templates import render
 from epikoop.report.wording import day
 
-FIGURES = (
-    "fit",
-    "nowcast",
-    "r_eff",
-    "hidden",
-    "rates",
-    "losses",
-    "parameters",
-    "spectrum",
-    "fit_by_group",
-    "r_eff_by_group",
-    "mixing",
-)
+_OF_RESULTS = ("fit", "nowcast", "r_eff", "hidden", "rates", "fit_by_group", "r_eff_by_group", "mixing")
+FIGURES = (*_OF_RESULTS, "losses", "parameters", "spectrum")
 
 
 def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
@@ -38,9 +27,8 @@ def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
         (folder / "figures" / f"{name}.png").unlink(missing_ok=True)
     runs = [_describe(name, fit) for name, fit in fits.items()]
     for at, run in enumerate(runs, 1):
-        write_text(
-            folder / "figures" / ("flows.svg" if len(runs) == 1 else f"flows_{at}.svg"), run["diagram"]
-        )
+        name = "flows.svg" if len(runs) == 1 else f"flows_{at}.svg"
+        write_text(folder / "figures" / name, run["diagram"])
     page = render(
         "report/page.html",
         runs=runs,

@@ -1,5 +1,6 @@
 """What all figures share: colours, layout and saving. Nothing here touches pyplot or rcParams."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from epikoop.files import atomic
 
 # Okabe and Ito's palette, which the colour-blind can tell apart, without its pale yellow.
-PALETTE = BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
+PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+BLUE, VERMILION = PALETTE[:2]
 INK, GREY, PALE = "#222222", "#777777", "#E4E4E4"
 TRUTH: dict[str, Any] = {"label": "truth", "color": INK, "dashes": (2, 3), "linewidth": 1.1, "zorder": 3}
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
@@ -43,7 +38,7 @@ def plain(text: object) -> str:
 def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tuple[Figure, list[Axes]]:
     """A panel for each title, `height` inches a row, with room above for `legend`."""
     columns = min(columns, len(titles))
-    rows = -(-len(titles) // columns)
+    rows = math.ceil(len(titles) / columns)
     figure = Figure((_WIDTH, rows * height + 0.35), _DPI)
     FigureCanvasAgg(figure)
     # Fixed margins, in inches: the layout engines would draw every figure twice.
@@ -51,9 +46,8 @@ def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tupl
     for number, title in enumerate(titles):
         row, column = divmod(number, columns)
         left, bottom = column * width / columns + 0.75, (rows - 1 - row) * height + 0.5
-        axes = figure.add_axes(
-            (left / width, bottom / total, 1 / columns - 0.9 / width, (height - 0.8) / total)
-        )
+        size = 1 / columns - 0.9 / width, (height - 0.8) / total
+        axes = figure.add_axes((left / width, bottom / total, *size))
         axes.set_title(plain(title), loc="left", y=1, fontsize=10, fontweight="bold", color=INK)
         axes.spines[["top", "right", "left"]].set_visible(False)
         axes.spines["bottom"].set_color(GREY)

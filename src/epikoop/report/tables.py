@@ -9,8 +9,8 @@ from epikoop.inference.fit import Fit
 from epikoop.inference.parameters import label
 from epikoop.inference.verdicts import VERDICTS
 from epikoop.report import effects
-from epikoop.report.curves import headline_counts, weekly_forecast
-from epikoop.report.wording import count, day, interval, meaning, number, with_blanks
+from epikoop.report.series import headline_counts, weekly_forecast
+from epikoop.report.wording import count_with_interval, day, interval, meaning, number, with_blanks
 
 _SPANS = {"window_": "fitted window", "horizon_": "forecast horizon", "": "all days"}
 _ERRORS = {
@@ -45,9 +45,7 @@ def forecasts(fit: Fit) -> pd.DataFrame:
     columns = {}
     for stream in headline_counts(fit):
         weeks = weekly_forecast(fit, stream).rename(lambda end: day(fit, end))
-        columns[stream] = pd.Series(
-            {end: f"{count(w.value)} ({count(w.lower)} to {count(w.upper)})" for end, w in weeks.iterrows()}
-        )
+        columns[stream] = pd.Series({end: count_with_interval(week) for end, week in weeks.iterrows()})
         if weeks.observed.count():
             columns[f"{stream} reported"] = weeks.observed.dropna().map("{:,.0f}".format)
     return with_blanks(pd.DataFrame(columns))
@@ -80,10 +78,7 @@ def side_by_side(fits: dict[str, Fit]) -> dict[str, pd.DataFrame]:
             "errors against": "the truth" if fit.background.true_trajectory else "the data",
         }
         sections["Estimates (95% interval)"][name] = {
-            parameter: row.estimate
-            + (f" ({row['95% interval']})" if row["95% interval"] else "")
-            + ("" if row.verdict in (VERDICTS["data"], VERDICTS["unknown"]) else f", {row.verdict}")
-            for parameter, row in estimates(fit).iterrows()
+            parameter: _in_one_cell(row) for parameter, row in estimates(fit).iterrows()
         }
         for span, column in accuracy(fit).items():
             sections.setdefault(f"Errors, {span}", {})[name] = column.to_dict()
@@ -92,6 +87,12 @@ def side_by_side(fits: dict[str, Fit]) -> dict[str, pd.DataFrame]:
         for title, cells in sections.items()
     }
     return {title: table for title, table in tables.items() if not table.empty}
+
+
+def _in_one_cell(row: pd.Series) -> str:
+    """A row of `estimates`. Only a verdict that is a caveat is shown."""
+    text = f"{row.estimate} ({row['95% interval']})" if row["95% interval"] else row.estimate
+    return text if row.verdict in (VERDICTS["data"], VERDICTS["unknown"]) else f"{text}, {row.verdict}"
 
 
 def metrics(fits: dict[str, Fit]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Numbers, days and the parts of a model, in an analyst's words."""
 
 import math
+from datetime import date
 from typing import Any
 
 import pandas as pd
@@ -41,6 +42,22 @@ def interval(lower: float, upper: float, digits: int = 3) -> str:
     return "" if math.isnan(upper) else f"{number(lower, digits)} to {number(upper, digits)}"
 
 
+def with_interval(value: float, lower: float, upper: float, named: bool = False) -> str:
+    """As in "1.2 (1.1 to 1.3)", or if `named`, "1.2 (95% interval 1.1 to 1.3)". There may be none."""
+    if not (ends := interval(lower, upper)):
+        return number(value)
+    return f"{number(value)} (95% interval {ends})" if named else f"{number(value)} ({ends})"
+
+
+def count_with_interval(week: pd.Series) -> str:
+    """Of a row of `series.weekly_forecast`."""
+    return f"{count(week.value)} ({count(week.lower)} to {count(week.upper)})"
+
+
+def capitalised(words: str) -> str:
+    return words[0].upper() + words[1:]
+
+
 def when(fit: Fit, days: Any) -> Any:
     """Days since the window's start, as dates if the data have them."""
     first = fit.method.observations.first_date
@@ -49,7 +66,11 @@ def when(fit: Fit, days: Any) -> Any:
 
 def day(fit: Fit, days: float) -> str:
     moment = when(fit, days)
-    return f"{moment.day} {moment:%B %Y}" if isinstance(moment, pd.Timestamp) else f"day {moment:g}"
+    return long_date(moment) if isinstance(moment, date) else f"day {moment:g}"
+
+
+def long_date(moment: date) -> str:
+    return f"{moment.day} {moment:%B %Y}"
 
 
 def compartment(model: Model, name: str) -> str:
@@ -73,6 +94,5 @@ def meaning(model: Model, parameter: str) -> str:
     flows = [flow for flow in model.flows if flow.rate == parameter]
     if not flows:
         return _MEANINGS[parameter]
-    kind = "transmission" if any(flow.infectors for flow in flows) else "rate"
-    kind = "people" if name in model.sizes else kind
+    kind = "people" if name in model.sizes else "transmission" if name in model.transmission else "rate"
     return f"{kind} a day, {', '.join(f'{flow.source} → {flow.target}' for flow in flows)}"

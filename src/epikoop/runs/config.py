@@ -131,10 +131,10 @@ def _written_out(values: dict[str, Any]) -> dict[str, Any]:
     method = registry.named(section.class_path)
     parsed = method.Options.parse(section.init_args, "model")
     options = parsed.plain()
-    if parsed.columns and isinstance(data := values.setdefault("data", {}), dict):
-        data["inputs"] = parsed.columns
     values["model"] = {"class_path": f"epikoop.{method.__name__}", "init_args": options}
-    if isinstance(data := values.get("data"), dict):
+    if isinstance(data := values.setdefault("data", {}), dict):
+        if parsed.columns:
+            data["inputs"] = parsed.columns
         if data.get("path"):
             data["simulation"] = None
         elif isinstance(data.get("simulation"), dict):

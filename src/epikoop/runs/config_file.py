@@ -12,6 +12,7 @@ from epikoop.runs.yaml_text import DEEPEST, decoded, parse_yaml
 _PACKAGED = Path(__file__).parents[1] / "configs"
 _MOST_BYTES = 1_000_000
 _MOST_EXTENDED = 8
+_FILES = ("data.path", "data.history", "learner.checkpoint", "model.init_args.mixing")
 _REPLACED_WHOLE = ("columns", "initial_state", "mixing", "population")
 
 
@@ -42,8 +43,10 @@ def parse_overrides(words: Sequence[str]) -> dict[str, Any]:
             raise InputError(
                 f"unexpected {word!r}. Write options as --key VALUE, and quote values with spaces."
             )
-        if not equals and ((text := next(rest, "--")).startswith("--")):
-            raise InputError(f"{word} has no value. Write it as {word} VALUE.")
+        if not equals:
+            text = next(rest, "--")
+            if text.startswith("--"):
+                raise InputError(f"{word} has no value. Write it as {word} VALUE.")
         overrides[key] = parse_yaml(text, word) if text.startswith(("{", "[")) or text == "null" else text
     return overrides
 
@@ -58,14 +61,13 @@ def with_paths(config: dict[str, Any], convert: Callable[[str], str]) -> dict[st
             return value | ({"path": converted(value["path"])} if "path" in value else {})
         return convert(os.fspath(value)) if isinstance(value, str | os.PathLike) and value else value
 
-    for section, key in (("data", "path"), ("data", "history"), ("learner", "checkpoint")):
-        if isinstance(keys := config.get(section), dict) and key in keys:
-            config = config | {section: keys | {key: converted(keys[key])}}
-    options = model.get("init_args") if isinstance(model := config.get("model"), dict) else None
-    if isinstance(options, dict) and "mixing" in options:
-        config = config | {
-            "model": config["model"] | {"init_args": options | {"mixing": converted(options["mixing"])}}
-        }
+    def within(keys: Any, first: str, *rest: str) -> Any:
+        if not isinstance(keys, dict) or first not in keys:
+            return keys
+        return keys | {first: within(keys[first], *rest) if rest else converted(keys[first])}
+
+    for key in _FILES:
+        config = within(config, *key.split("."))
     return config
 
 

@@ -16,7 +16,7 @@ from epikoop.methods.seasonal import Seasonal
 from epikoop.reading.result import Reading
 from epikoop.runs import resuming
 from epikoop.runs.config import Config
-from epikoop.runs.folder import begin, check_harmless, claimed, new_folder
+from epikoop.runs.folder import begin, check_flags, check_harmless, claimed, new_folder
 from epikoop.runs.learning import LEARNER, Learning
 from epikoop.runs.run import Run, load, write_results
 from epikoop.training import checkpoints
@@ -54,7 +54,10 @@ def fit(
     if data is not None:
         keys |= {"data.simulation": None, "data.path": None if table is not None else data}
     settings = Config.load(config, {"trainer.enable_progress_bar": False, **keys, **(overrides or {})})
-    return Run(in_memory(settings, table)) if out is None else in_folder(settings, Path(out), table=table)[0]
+    if out is None:
+        return Run(in_memory(settings, table))
+    run, _ = in_folder(settings, Path(out), table=table)
+    return run
 
 
 def in_memory(
@@ -80,10 +83,10 @@ def in_folder(
     on_claim: Callable[[Path], object] = lambda folder: None,
 ) -> tuple[Run, Path]:
     """Fit and write a run folder. Of the ranks that srun or torchrun started, only the first returns."""
-    _check_flags(folder, resume, overwrite)
+    check_flags(folder, resume, overwrite)
     rank = config.trainer.rank()
     start = resuming.find(folder, resume, checkpoint)
-    config = start.settled(config)
+    config = start.config_to_use(config)
     with threads(config.trainer.threads):
         method, data = start.modules(config, table)
         learning = start.learning(config, data.observations, table)
@@ -94,7 +97,8 @@ def in_folder(
                 train(method, data, config.trainer, [], None, start.path, _saver(config, method, Path()))
             raise SystemExit(0)
 
-        own = resuming.is_within(checkpoint, folder := folder or new_folder())
+        folder = folder or new_folder()
+        own = resuming.is_within(checkpoint, folder)
         with _opened(folder, config, resume or own, overwrite and not own, on_claim):
             if resume and not start.path and checkpoints.exist(folder):
                 raise InputError(f"{folder} was written by another process just now. Run this again.")
@@ -108,7 +112,8 @@ def in_folder(
             train(method, data, config.trainer, bar, events, start.path, saver)
             result = conclude(method, data.background, config.intervals, config.seed_everything, outlook)
             result.warnings += start.warnings
-            figures = write_results(run := Run(result), folder, config.intervals)
+            run = Run(result)
+            figures = write_results(run, folder, config.intervals)
             if "fit" in figures:
                 events.log_figure(figures["fit"])
     return run, folder
@@ -122,20 +127,16 @@ def learn_in_folder(
     on_claim: Callable[[Path], object] = lambda folder: None,
 ) -> tuple[Seasonal, Path]:
     """Learn from all locations, and forecast none. Of several ranks, only the first returns."""
-    _check_flags(folder, resume, overwrite)
+    check_flags(folder, resume, overwrite)
     learning.examples()  # bad input shows here, before anything is written
     if learning.config.trainer.rank() > 0:
         learning.learner((folder or Path()) / LEARNER, resume)
         raise SystemExit(0)
-    with _opened(folder := folder or new_folder(), learning.config, resume, overwrite, on_claim):
+    folder = folder or new_folder()
+    with _opened(folder, learning.config, resume, overwrite, on_claim):
         learner = learning.learner(folder / LEARNER, resume)
     assert learner
     return learner, folder
-
-
-def _check_flags(folder: Path | None, resume: bool, overwrite: bool) -> None:
-    if resume and (overwrite or folder is None):
-        raise InputError("--resume needs --out, and cannot go with --overwrite.")
 
 
 @contextmanager

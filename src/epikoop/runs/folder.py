@@ -40,6 +40,11 @@ def new_folder(prefix: str = "version") -> Path:
     return numbered_folder(LOGS, prefix)
 
 
+def check_flags(folder: Path | None, resume: bool, overwrite: bool) -> None:
+    if resume and (overwrite or folder is None):
+        raise InputError("--resume needs --out, and cannot go with --overwrite.")
+
+
 @contextmanager
 def claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
     """Hold the folder for this process. The system lets go of it if the process dies."""

@@ -22,12 +22,12 @@ from epikoop.training.progress import EventFile
 from epikoop.training.trainer import threads, train
 
 When = tuple[date, date | None]
-LEARNER = "learner"  # within that of a run or a backtest
+LEARNER = "learner"  # its folder, within that of a run or a backtest
 _SPARE_WEEKS = 1  # learned beyond the horizon, for a location whose last week is late
 
 
 class Learning:
-    """A config's learner and its data. `look_at` reads and checks all that the other methods need."""
+    """A config's learner and its data. `read_up_to` reads and checks all that the other methods need."""
 
     def __init__(self, config: Config, table: pd.DataFrame | None = None) -> None:
         assert config.learner
@@ -42,7 +42,7 @@ class Learning:
         if not seen.first_date or not seen.counts:
             raise InputError("data: `seasonal` forecasts dated counts. Use --config surveillance for these.")
         learning = cls(config, table)
-        learning.look_at(seen.first_date + timedelta(seen.last_day), config.data.as_of)
+        learning.read_up_to(seen.first_date + timedelta(seen.last_day), config.data.as_of)
         return learning
 
     @classmethod
@@ -57,12 +57,11 @@ class Learning:
         except InputError:
             return None  # the fit names the fault, or resumes without the file
 
-    def look_at(self, cut_off: date, as_of: date | None, learns: bool = True) -> None:
+    def read_up_to(self, cut_off: date, as_of: date | None, learns: bool = True) -> None:
         """Read the files up to `cut_off`, as they stood on `as_of`."""
         records = self.data.records
-        self.data.history = (records.history if learns and not self._given else records.recent)(
-            cut_off, as_of
-        )
+        read = records.history if learns and not self._given else records.recent
+        self.data.history = read(cut_off, as_of)
         if self._given:
             _check_given(self._given, self._weeks, cut_off, as_of or self.config.data.as_of)
 
@@ -84,7 +83,8 @@ class Learning:
             return None
         start = None
         if resume and folder and checkpoints.exist(folder):
-            saved = load_learner(start := checkpoints.latest(folder)[0])
+            start, _ = checkpoints.latest(folder)
+            saved = load_learner(start)
             if (saved.hparams, saved.record.digest) != (learner.hparams, self.data.history.digest):
                 raise InputError(
                     f"{start} was learned from other data or settings. Undo that, or start afresh with "
@@ -127,7 +127,7 @@ def past_outlooks(
     for cut_off, as_of in sorted(set(dates), key=lambda when: (when[0], when[1] or date.max)):
         half_its_history = learner.record.years * YEAR / 2 if learner else 0
         due = (cut_off - learned_on).days / 7 >= min(config.learner.refresh_weeks, half_its_history)
-        learning.look_at(cut_off, as_of, learns=due)
+        learning.read_up_to(cut_off, as_of, learns=due)
         if due:
             learned_on = cut_off
             learner = learning.learner(folder / LEARNER / str(cut_off), resume=True)

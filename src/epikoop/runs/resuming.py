@@ -18,12 +18,8 @@ from epikoop.runs.folder import changes
 from epikoop.runs.learning import Learning
 from epikoop.training import checkpoints
 
-_MAY_CHANGE = (
-    "trainer.",
-    "intervals.",
-    "data.path",
-    "model.init_args.mixing.path",
-)  # between a stop and its resumption
+# Between a stop and its resumption.
+_MAY_CHANGE = ("trainer.", "intervals.", "data.path", "model.init_args.mixing.path")
 
 
 @dataclass
@@ -56,7 +52,7 @@ class Start:
         if run.get("outlook"):
             self.outlook, self.history = Outlook.parse(run["outlook"]), run.get("history")
 
-    def settled(self, config: Config) -> Config:
+    def config_to_use(self, config: Config) -> Config:
         """`config`, unless it differs from an earlier release's run only in what the user did not set."""
         config = self._with_stored_mixing(config) if self.path else config
         if not self.path or self._format == FORMAT or not self._changes(config):
@@ -89,7 +85,7 @@ class Start:
         if not self.path:
             return config.modules(table)
         self._refuse(self._changes(config))
-        missing = [path for path in _data_files(config) if not path.exists()]
+        missing = [path for path in _paths(config.data.path) if not path.exists()]
         gone = missing and config.data.path == self._config.data.path
         # A simulation is not run again: on another machine its last digits could differ.
         if table is None and (gone or not config.data.path):
@@ -110,19 +106,16 @@ class Start:
         has_input = table is not None or config.data.path
         if has_input and all(path.exists() for path in inputs(config)):
             digest = Learning.for_fit(config, seen, table).data.history.digest
-            self._refuse(["the history changed"] if digest != self.history else [])
+            if digest != self.history:
+                self._refuse(["the history changed"])
         return None
 
     def has_results(self, folder: Path | None, config: Config, background: Background) -> bool:
         """Whether the folder already holds all that continuing from here would give."""
-        return (
-            folder is not None
-            and self.path == folder / checkpoints.LAST
-            and (folder / "results.json").exists()
-            and self._background == background
-            and (self._config.intervals.method, self._config.intervals.samples)
-            == (config.intervals.method, config.intervals.samples)
-        )
+        if folder is None or self.path != folder / checkpoints.LAST or not (folder / "results.json").exists():
+            return False
+        before, now = self._config.intervals, config.intervals
+        return self._background == background and (before.method, before.samples) == (now.method, now.samples)
 
     def _changes(self, config: Config) -> list[str]:
         settings = changes(self._config.plain(), config.plain())
@@ -130,10 +123,10 @@ class Start:
 
     def _same_input(self, config: Config, table: pd.DataFrame | None) -> bool:
         """By its digest. An earlier release made other observations of the same file."""
-        digest = config.data_module(table).background.digest
-        if digest == self._background.digest:
+        is_same = config.data_module(table).background.digest == self._background.digest
+        if is_same:
             self.warnings.append("The counts are as the earlier release read and cleaned them.")
-        return digest == self._background.digest
+        return is_same
 
     def _refuse(self, differences: list[str]) -> None:
         if differences:
@@ -161,15 +154,11 @@ def is_within(checkpoint: Path | None, folder: Path) -> bool:
 
 def inputs(config: Config) -> list[Path]:
     """All the files that a run reads."""
-    related = [path for entry in config.data.history for path in _listed(entry.path)]
-    return _data_files(config) + related + _listed(config.learner.checkpoint if config.learner else None)
+    related = [path for entry in config.data.history for path in _paths(entry.path)]
+    return _paths(config.data.path) + related + _paths(config.learner.checkpoint if config.learner else None)
 
 
-def _data_files(config: Config) -> list[Path]:
-    return _listed(config.data.path)
-
-
-def _listed(paths: str | list[str] | None) -> list[Path]:
+def _paths(paths: str | list[str] | None) -> list[Path]:
     return [Path(path) for path in ([paths] if isinstance(paths, str) else paths or []) if path]
 
 

@@ -26,6 +26,8 @@ from epikoop.training import checkpoints
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PACKAGES = ("epikoop", "torch", "lightning", "numpy", "scipy")  # whose versions a run records
+
 
 class Run:
     """What `epikoop.fit` and `epikoop.load` return. The tables match the files of a run folder.
@@ -82,16 +84,19 @@ def _by_group(table: pd.DataFrame | None, fit: Fit) -> pd.DataFrame | None:
 def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[str, Path]:
     """Write the tables, the report, and last results.json, which marks a whole run. Returns the figures."""
     fit = run._fit
-    for name, table in {
-        "trajectory": run.trajectory,
-        "forecast": run.forecast,
-        "nowcast": run.nowcast,
-        "spectrum": run.spectrum,
-    }.items():
+    for name in ("trajectory", "forecast", "nowcast", "spectrum"):
+        table = getattr(run, name)
         if table is not None and not table.empty:
             write_csv(folder / f"{name}.csv", table)
     figures = write_report({folder.resolve().name: fit}, folder)
-    results = {
+    results = json.dumps(_without_nan(_results(run, intervals)), indent=2, ensure_ascii=False)
+    write_text(folder / "results.json", results + "\n")
+    return figures
+
+
+def _results(run: Run, intervals: IntervalOptions) -> dict[str, Any]:
+    fit = run._fit
+    return {
         "format": FORMAT,
         "status": run.status,
         "method": type(run.method).__name__,
@@ -107,14 +112,8 @@ def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[st
             "sha256": fit.background.digest,
             "remarks": fit.background.remarks,
         },
-        "versions": {
-            name: metadata.version(name) for name in ("epikoop", "torch", "lightning", "numpy", "scipy")
-        },
+        "versions": {name: metadata.version(name) for name in _PACKAGES},
     }
-    write_text(
-        folder / "results.json", json.dumps(_without_nan(results), indent=2, ensure_ascii=False) + "\n"
-    )
-    return figures
 
 
 def load(path: str | Path) -> Run:
@@ -139,10 +138,11 @@ def load(path: str | Path) -> Run:
     if "EpidemicData" not in checkpoint:
         raise InputError(f"{path} holds no data. Save it from a Trainer that was given an EpidemicData.")
     background = Background.parse(checkpoint["EpidemicData"]["background"])
-    asked = checkpoint.get("epikoop_run", {}).get("config", {}).get("intervals", {}).get("method")
+    of_run = checkpoint.get("epikoop_run", {})  # absent under a user's own Trainer
+    asked = of_run.get("config", {}).get("intervals", {}).get("method")
     intervals = IntervalOptions(method="none" if asked == "none" else "laplace")
-    outlook = checkpoint.get("epikoop_run", {}).get("outlook")
-    fit = conclude(restore(checkpoint), background, intervals, outlook=outlook and Outlook.parse(outlook))
+    outlook = Outlook.parse(of_run["outlook"]) if of_run.get("outlook") else None
+    fit = conclude(restore(checkpoint), background, intervals, outlook=outlook)
     if asked in ("bootstrap", "profile") and results.is_file():  # too slow to do again
         for name, row in json.loads(results.read_text(encoding="utf-8"))["parameters"].items():
             fit.parameters.loc[name, ["lower", "upper"]] = row["lower"], row["upper"]

@@ -46,24 +46,21 @@ class _TextLoader(yaml.SafeLoader):
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         """Counts an alias as all that it stands for."""
-        event, before = self.peek_event(), (self._values, self._letters, self._deepest)
+        event = self.peek_event()
         if isinstance(event, yaml.AliasEvent):
             node = super().compose_node(parent, index)
             if id(node) not in self._sizes:
                 raise _refusal("an alias is inside what it stands for", "Write the value out.", event)
             self._count(*self._sizes[id(node)], event)
             return node
+        values, letters, deepest = self._values, self._letters, self._deepest
         self._deepest = 0
         self._count(1, len(getattr(event, "value", "")), 1, event)
         self._depth += 1
         node = super().compose_node(parent, index)
         self._depth -= 1
-        self._sizes[id(node)] = (
-            self._values - before[0],
-            self._letters - before[1],
-            self._deepest - self._depth,
-        )
-        self._deepest = max(self._deepest, before[2])
+        self._sizes[id(node)] = self._values - values, self._letters - letters, self._deepest - self._depth
+        self._deepest = max(self._deepest, deepest)
         self._check_tag(node)
         return node
 
@@ -85,9 +82,8 @@ class _TextLoader(yaml.SafeLoader):
             raise _refusal(f"it is nested more than {DEEPEST} deep", "No key needs that.", event)
         if self._values > _MOST_VALUES or self._letters > _MOST_LETTERS:
             problem = "it is too large for a config, once any aliases are written out"
-            raise _refusal(
-                problem, f"Keep to {_MOST_VALUES:,} values, and give data with --data.path.", event
-            )
+            remedy = f"Keep to {_MOST_VALUES:,} values, and give data with --data.path."
+            raise _refusal(problem, remedy, event)
 
     def _check_tag(self, node: Any) -> None:
         name = node.tag.removeprefix(_TAG)

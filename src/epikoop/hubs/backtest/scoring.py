@@ -54,9 +54,9 @@ class Scorer:
     @property
     def truth_end(self) -> date | None:
         """The last week of `--truth`."""
-        return (
-            None if self._truth is None or self._truth.empty else self._truth["target_end_date"].max().date()
-        )
+        if self._truth is None or self._truth.empty:
+            return None
+        return self._truth["target_end_date"].max().date()
 
     def prepare(self, archive: Archive, tasks: list[Task]) -> None:
         """Find the truth and the baseline, and check that every model has something to be scored on."""
@@ -97,9 +97,10 @@ class Scorer:
             return [table.replace({"target": names}) if names else table for table in tables]
 
         self._others = dict(zip(self._others, renamed(*self._others.values()), strict=True))
-        self._truth, self._anomalies = (
-            None if table is None else renamed(table)[0] for table in (self._truth, self._anomalies)
-        )
+        if self._truth is not None:
+            (self._truth,) = renamed(self._truth)
+        if self._anomalies is not None:
+            (self._anomalies,) = renamed(self._anomalies)
 
     def _comparable(self, due: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The others' forecasts of our tasks. A folder may hold models that have none."""
@@ -117,7 +118,8 @@ class Scorer:
                     f"--reference: {model} has no forecasts of {min(lacking)}. Choose another, "
                     "or leave that stream out with --data.streams."
                 )
-        self.notes += [f"No forecast of these tasks comes from {listed(absent)}."] if absent else []
+        if absent:
+            self.notes.append(f"No forecast of these tasks comes from {listed(absent)}.")
         return {model: table for model, table in kept.items() if model not in absent}
 
     def __call__(self, forecasts: pd.DataFrame) -> Scored:

@@ -1,10 +1,10 @@
 """Which forecasts a backtest makes, and what each of them may see."""
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 
@@ -14,15 +14,14 @@ from epikoop.data.download import jhu_folder
 from epikoop.data.observations import UNNAMED
 from epikoop.data.options import DataOptions
 from epikoop.errors import InputError
-from epikoop.hubs.calendar import SATURDAY, WEEK, week_end
+from epikoop.hubs.backtest.dates import Coverage, DateChoice, ReadingDays
+from epikoop.hubs.calendar import SATURDAY, WEEK
 from epikoop.inference.outlook import Outlook
 from epikoop.inference.quantile_table import target_of
 from epikoop.reading.opening import read_cells
 from epikoop.reading.result import Reading
 from epikoop.reading.source import Source
 
-_USUAL_DATES = 20
-_WARM_UP = timedelta(weeks=8)  # what the first forecast should see, if the series is long enough
 _HASHED = ["start", "end", "stream", "value", "kind"]  # stored digests depend on these and their order
 
 
@@ -70,9 +69,8 @@ class Task:
             return ""
         further = (reading.vintages, reading.inputs)
         tables = [reading.table[_HASHED], *(table for table in further if table is not None)]
-        rows = b"".join(
-            pd.util.hash_pandas_object(table, index=False).to_numpy().tobytes() for table in tables
-        )
+        hashes = [pd.util.hash_pandas_object(table, index=False) for table in tables]
+        rows = b"".join(column.to_numpy().tobytes() for column in hashes)
         return hashlib.sha256(rows + str(reading.population).encode()).hexdigest()
 
 
@@ -113,62 +111,10 @@ class Archive:
         """A forecast for each location from the file's last day, or from `data.end`."""
         return self._tasks({self._end: [None]})
 
-    def past(
-        self,
-        first: date | None,
-        last: date | None,
-        every: int | None,
-        rivals: Mapping[date, date] | None = None,
-        truth_end: date | None = None,
-    ) -> list[Task]:
-        """A forecast on each date, from the weeks that had ended by then.
-
-        `rivals` maps the cut-offs of other forecasts to the last day whose data they could use. They are
-        followed unless `first` or `every` is given. `truth_end` is the last week of a separate truth.
-        """
-        rivals = rivals or {}
-        if every is not None and (every < 7 or every % 7):
-            raise InputError(f"--every: must be whole weeks in days, such as 7 or 21, not {every}.")
-        weekday, vintages = self._weekday(rivals), self._source.vintages
-        if first and (every or not vintages):
-            days = pd.date_range(first, self._end + timedelta(6), freq=f"{every or 7}D").date
-        else:
-            days = vintages or pd.date_range(self._start, self._end).date
-        # The earliest date for each cut-off, whose data are the least revised.
-        dates: dict[date, list[date | None]] = {
-            week_end(day, weekday): [day if vintages else None]
-            for day in reversed(days)
-            if (first or day) <= day <= (last or day)
-        }
-        for cut_off, deadline in rivals.items():
-            # A week may be published late. The rivals had it, so the fit may wait as long as they could.
-            published = [day for day in vintages if cut_off <= day <= deadline]
-            if cut_off in dates:
-                dates[cut_off] += [day for day in published if day > (dates[cut_off][0] or day)]
-            elif published and not every and (first or cut_off) <= published[0] <= (last or deadline):
-                dates[cut_off] = [*published]
-        scorable = max(self._end, truth_end or self._end) - WEEK
-        latest = self._end if last else min(self._end, scorable)
-        cut_offs = sorted(cut_off for cut_off in dates if cut_off <= latest)
-        if rivals and not (first or every):
-            cut_offs = [cut_off for cut_off in cut_offs if cut_off in rivals]
-        elif not first:
-            earliest = self._start + min(_WARM_UP, max((latest - self._start) / 2, _WARM_UP / 2))
-            spaced = [
-                day for day in cut_offs if day >= earliest and (cut_offs[-1] - day).days % (every or 7) == 0
-            ]
-            cut_offs = spaced[-_USUAL_DATES:]
-        if not cut_offs:
-            raise InputError(
-                f"there is no date to forecast from: the counts run from {self._start} to {self._end}. "
-                "Set --first and --last inside them, with at least four weeks before and one after."
-                + (
-                    f" The compared forecasts have cut-offs from {min(rivals)} to {max(rivals)}."
-                    if rivals
-                    else ""
-                )
-            )
-        return self._tasks({cut_off: dates[cut_off] for cut_off in cut_offs})
+    def past(self, choice: DateChoice) -> list[Task]:
+        """A forecast on each date, from the weeks that had ended by then."""
+        file = Coverage(self._start, self._end, self._weekday(choice.rivals), self._source.vintages)
+        return self._tasks(choice.reading_days(file))
 
     def full_names(self) -> dict[str, str]:
         """Codes with their names, as in "01 Alabama", if a hub's locations.csv lies beside the data."""
@@ -208,8 +154,7 @@ class Archive:
             return newest.end.weekday()
         return max(rivals).weekday() if rivals else SATURDAY
 
-    def _tasks(self, dates: dict[date, list[date | None]]) -> list[Task]:
-        """`dates` maps each cut-off to the days as of which the file may be read, earliest first."""
+    def _tasks(self, dates: ReadingDays) -> list[Task]:
         tasks = [self._first_with_data(name, *pair) for name in self.current for pair in dates.items()]
         return tasks + [Task(name, day, None, why) for name, why in self._unreadable.items() for day in dates]
 

@@ -31,9 +31,8 @@ def truth_of(archive: Archive, week_end: date) -> pd.DataFrame:
         for target, totals in weekly_totals(reading, week_end).items()
         for week in totals.dropna().items()
     ]
-    return pd.DataFrame(rows, columns=[*WEEK_KEY, "value"]).astype(
-        {"target_end_date": "datetime64[s]", "value": float}
-    )
+    types = {"target_end_date": "datetime64[s]", "value": float}
+    return pd.DataFrame(rows, columns=[*WEEK_KEY, "value"]).astype(types)
 
 
 def baseline(task: Task, weeks: int, targets: list[str]) -> list[pd.DataFrame]:

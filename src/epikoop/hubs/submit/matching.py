@@ -47,11 +47,10 @@ def match_targets(forecasts: Forecasts, tasks: Sequence[ModelTask], wanted: Sequ
         task, target = hub[theirs]
         # Data that bear the target's name are in its units, whatever those are.
         own_data = forecasts.labels.get(stream_of(name)) == theirs and forecasts.source is not None
-        if problem := _misfit(target, own_data):
+        if problem := _why_not_ours(target, own_data):
             raise InputError(f"target: {theirs!r} {problem}, and epikoop forecasts each week's new counts.")
-        matches.append(
-            Match(name, task, target, forecasts.per(stream_of(name)) if own_data else _per(target))
-        )
+        per = forecasts.per(stream_of(name)) if own_data else _per(target)
+        matches.append(Match(name, task, target, per))
     return matches
 
 
@@ -78,7 +77,7 @@ def _by_name(ours: str, forecasts: Forecasts, targets: list[Target]) -> str | No
     possible = [
         target
         for target in targets
-        if not _misfit(target)
+        if not _why_not_ours(target)
         and could_count(ours, target.target_id)
         and not other_disease(f"{target.target_id} {target.target_name}", label)
     ]
@@ -90,7 +89,7 @@ def _by_name(ours: str, forecasts: Forecasts, targets: list[Target]) -> str | No
     return possible[0].target_id if possible else None
 
 
-def _misfit(target: Target, own_data: bool = False) -> str:
+def _why_not_ours(target: Target, own_data: bool = False) -> str:
     if not target.is_step_ahead:
         return "is no week ahead"
     if target.time_unit != "week":

@@ -46,7 +46,8 @@ def _other_names(table: pd.DataFrame, by_key: dict[str, str]) -> dict[str, str]:
     """What else the table calls the hub's places. A province is not its country, so pairs are one to one."""
     keys = table.map(_key)
     found: dict[str, str] = {}
-    column = keys.isin(list(by_key)).where(~keys.apply(pd.Series.duplicated), False).sum().idxmax()
+    distinct_codes = keys.isin(list(by_key)) & ~keys.apply(pd.Series.duplicated)
+    column = distinct_codes.sum().idxmax()
     rows = keys[keys[column].isin(list(by_key))]
     for other in rows.columns.drop(column):
         pairs = rows[[other, column]].drop_duplicates()
@@ -58,4 +59,4 @@ def _other_names(table: pd.DataFrame, by_key: dict[str, str]) -> dict[str, str]:
 def _key(name: str) -> str:
     """A spreadsheet turns the code 01 into 1."""
     name = name.strip().casefold()
-    return name.lstrip("0") or "0" if name.isdigit() else name
+    return (name.lstrip("0") or "0") if name.isdigit() else name

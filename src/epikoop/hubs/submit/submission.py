@@ -15,7 +15,7 @@ from epikoop.hubs.submit.folder import Forecasts
 from epikoop.hubs.submit.matching import Match, match_targets
 from epikoop.hubs.submit.outputs import as_outputs
 from epikoop.hubs.submit.rounds import DatedRound, choose_round, horizons_of
-from epikoop.hubs.submit.tasks_json import read_rounds, tasks_file
+from epikoop.hubs.submit.tasks_json import ModelTask, read_rounds, tasks_file
 
 _OUTPUT = ["output_type", "output_type_id", "value"]
 
@@ -34,25 +34,25 @@ class SubmitOptions:
 class Submission:
     """`table` is the file's content, `round` its round, and `notes` say how ours was turned into it."""
 
-    def __init__(self, forecasts: Forecasts, tasks: Path, wishes: SubmitOptions) -> None:
-        self._forecasts, self._wishes = forecasts, wishes
+    def __init__(self, forecasts: Forecasts, tasks: Path, options: SubmitOptions) -> None:
+        self._forecasts, self._options = forecasts, options
         self._lookups = places.lookup_files(tasks_file(tasks), forecasts.data_folders)
         cut_offs = last_seen(forecasts.table).dt.date
         self.round: DatedRound
-        self.round, cut_off = choose_round(read_rounds(tasks), sorted(set(cut_offs)), wishes.day)
+        self.round, cut_off = choose_round(read_rounds(tasks), sorted(set(cut_offs)), options.day)
         self.notes = [f"The round is {self.round.name}, from data up to {cut_off}."]
         if cut_off != self.round.cut_off:
             self.notes.append(f"Warning: this round expects data up to {self.round.cut_off}.")
 
         columns = list(dict.fromkeys(name for task in self.round.round.model_tasks for name in task.task_ids))
         rows = forecasts.table[cut_offs == cut_off]
-        _check_known("--without", wishes.without, list(rows["location"].unique()))
-        _check_known("--code", list(wishes.codes), list(rows["location"].unique()))
-        _check_known("--set", list(wishes.cells), columns)
-        rows = rows[~rows["location"].isin(wishes.without)]
+        _check_known("--without", options.without, list(rows["location"].unique()))
+        _check_known("--code", list(options.codes), list(rows["location"].unique()))
+        _check_known("--set", list(options.cells), columns)
+        rows = rows[~rows["location"].isin(options.without)]
         if rows.empty:
             raise InputError("--without: no location is left. Leave out fewer.")
-        matches = match_targets(forecasts, self.round.tasks, wishes.targets)
+        matches = match_targets(forecasts, self.round.tasks, options.targets)
         parts = [self._answer(rows[rows["target"] == match.ours], match) for match in matches]
         table = pd.concat(parts).reindex(columns=[*columns, *_OUTPUT])
         self.table = table.astype(object).map(lambda cell: "NA" if pd.isna(cell) else cell)
@@ -64,9 +64,8 @@ class Submission:
         """The hub's rows for one target."""
         self.notes.append(f"{match.ours!r} is submitted as {match.target.target_id!r}.")
         if match.per:
-            rows = rows.assign(
-                value=rows["value"] * match.per / rows["location"].map(self._populations(rows))
-            )
+            people = rows["location"].map(self._populations(rows))
+            rows = rows.assign(value=rows["value"] * match.per / people)
             self.notes.append(f"Counts are turned into rates per {match.per:,.0f}.")
         rows = self._with_places(self._with_weeks(rows, match), match)
         cells = {**match.target.target_keys, self.round.column or "": str(self.round.day)}
@@ -111,14 +110,7 @@ class Submission:
             )
         rows = rows[kept]
         for column in dating:
-            for location, present in rows.groupby("location")[column]:
-                if lacking := [
-                    v for v in task.task_ids[column].required if v not in set(present.astype(str))
-                ]:
-                    raise InputError(
-                        f"{column}: the hub requires {listed(lacking)}, which {location} lacks. "
-                        "Fit again with a longer --data.horizon, or for past weeks with --data.max_delay."
-                    )
+            _check_required_weeks(rows, column, task.task_ids[column].required)
         first, last = (rows.iloc[at] for at in (rows["horizon"].argmin(), rows["horizon"].argmax()))
         self.notes.append(
             f"The hub's horizons {first['horizon']} to {last['horizon']} are the weeks ending "
@@ -132,12 +124,11 @@ class Submission:
             if len(names) > 1:
                 raise InputError(f"location: the hub has no such column, but there are {listed(names)}.")
             return rows
-        codes = places.hub_codes(names, allowed, self._wishes.codes, self._lookups)
+        codes = places.hub_codes(names, allowed, self._options.codes, self._lookups)
         if twice := [name for name in names if list(codes.values()).count(codes[name]) > 1]:
             raise InputError(f"location: {listed(twice)} share a code. Leave all but one out with --without.")
-        if lacking := [
-            code for code in match.task.task_ids["location"].required if code not in codes.values()
-        ]:
+        required = match.task.task_ids["location"].required
+        if lacking := [code for code in required if code not in codes.values()]:
             raise InputError(
                 f"location: the hub requires {listed(lacking)}, which the forecast lacks. "
                 "Forecast all locations with `epikoop backtest --latest`."
@@ -151,23 +142,18 @@ class Submission:
         if len(required) > 1:
             raise InputError(f"{column}: the hub requires a forecast for each of {listed(required)}.")
         possible = required or allowed
-        value = self._wishes.cells.get(column, possible[0] if len(possible) == 1 else None)
+        value = self._options.cells.get(column, possible[0] if len(possible) == 1 else None)
         if value not in possible:
             raise InputError(f"{column}: the hub takes {listed(possible)}. Choose with --set {column}=VALUE.")
         self.notes.append(f"{column} is {value}.")
         return value
 
     def _check_targets(self, matches: list[Match]) -> None:
-        """As in hubValidations, a task may be skipped unless all its columns have required values."""
         for task in self.round.tasks:
             answered = [match.target.target_keys for match in matches if match.task is task]
-            others = [
-                ids for column, ids in task.task_ids.items() if column != self.round.column and ids.allowed
-            ]
-            binding = all(ids.required for ids in others) and any(
-                k.required for k in task.output_type.values()
-            )
-            for target in task.targets if answered or binding else ():
+            if not answered and not _is_binding(task, self.round.column):
+                continue
+            for target in task.targets:
                 keys = target.target_keys
                 required = all(k in task.task_ids and keys[k] in task.task_ids[k].required for k in keys)
                 if required and keys not in answered:
@@ -175,6 +161,21 @@ class Submission:
                         f"target: the hub also requires {target.target_id!r} as "
                         f"{' or '.join(task.output_type)}, which the forecast lacks."
                     )
+
+
+def _is_binding(task: ModelTask, round_column: str | None) -> bool:
+    """As in hubValidations, a task may be skipped unless all its columns have required values."""
+    columns = [ids for column, ids in task.task_ids.items() if column != round_column and ids.allowed]
+    return all(ids.required for ids in columns) and any(kind.required for kind in task.output_type.values())
+
+
+def _check_required_weeks(rows: pd.DataFrame, column: str, required: list[str]) -> None:
+    for location, present in rows.groupby("location")[column]:
+        if lacking := [value for value in required if value not in set(present.astype(str))]:
+            raise InputError(
+                f"{column}: the hub requires {listed(lacking)}, which {location} lacks. "
+                "Fit again with a longer --data.horizon, or for past weeks with --data.max_delay."
+            )
 
 
 def _check_known(flag: str, names: Sequence[str], known: list[str]) -> None:

@@ -10,7 +10,7 @@ from epikoop.inference.fit import Fit
 from epikoop.inference.quantile_table import target_of
 from epikoop.inference.unchanged import unchanged
 from epikoop.report import effects
-from epikoop.report.wording import compartment
+from epikoop.report.wording import capitalised, compartment
 
 _QUANTILES = {0.5: "value", 0.025: "lower", 0.975: "upper", 0.25: "inner_lower", 0.75: "inner_upper"}
 _LINE = [*_QUANTILES.values(), "truth", "unchanged"]
@@ -27,7 +27,7 @@ class PlotSeries:
     plausible: float = np.inf  # values beyond this size may leave the frame
 
 
-def curves(fit: Fit) -> dict[str, list[PlotSeries]]:
+def by_figure(fit: Fit) -> dict[str, list[PlotSeries]]:
     """By the name of the figure that shows them."""
     if fit.trajectory.empty:
         return {}
@@ -41,10 +41,11 @@ def curves(fit: Fit) -> dict[str, list[PlotSeries]]:
     levels = one_group(fit.method.model).levels
     shown = {plain_name(name) for name in observed}
     rates = [name for name in fit.method.curve if name in fit.trajectory and not group_of(name)]
+    of_whole = [series for name, series in data.items() if not group_of(name)]
+    summed = [_level(fit, name) for name in levels if name in shown and name not in observed]
     return {
-        "fit": [curve for name, curve in data.items() if not group_of(name)]
-        + [_level(fit, name) for name in levels if name in shown and name not in observed],
-        "fit_by_group": [curve for name, curve in data.items() if group_of(name)],
+        "fit": of_whole + summed,
+        "fit_by_group": [series for name, series in data.items() if group_of(name)],
         "r_eff": [PlotSeries("Effective R", _daily(fit, "r_eff"))] if fit.method.infers_rates else [],
         "r_eff_by_group": [
             PlotSeries(f"R, {group}", _daily(fit, member("r_eff", group))) for group in observations.groups
@@ -61,6 +62,12 @@ def headline_counts(fit: Fit) -> list[str]:
     return [name for name in names if not group_of(name)] or names
 
 
+def at_cut_off(fit: Fit, name: str) -> tuple[float, float, float]:
+    """A column of the trajectory on the last day fitted, and its band or NaN."""
+    today = fit.trajectory.iloc[int(fit.method.observations.last_day)]
+    return today[name], today.get(f"{name}_lower", np.nan), today.get(f"{name}_upper", np.nan)
+
+
 def weekly_forecast(fit: Fit, stream: str) -> pd.DataFrame:
     """By the last day of each week: the quantiles, and `observed` if that very week was held out."""
     if fit.forecast is None:
@@ -75,9 +82,8 @@ def weekly_forecast(fit: Fit, stream: str) -> pd.DataFrame:
 
 def _daily(fit: Fit, name: str) -> pd.DataFrame:
     columns = {name: "value", f"{name}_lower": "lower", f"{name}_upper": "upper"}
-    return (
-        fit.trajectory.set_index("t").reindex(columns=columns).rename(columns=columns).reindex(columns=_LINE)
-    )
+    table = fit.trajectory.set_index("t").reindex(columns=columns)
+    return table.rename(columns=columns).reindex(columns=_LINE)
 
 
 def _level(fit: Fit, name: str) -> PlotSeries:
@@ -113,5 +119,5 @@ def _counts(fit: Fit, name: str, if_unchanged: np.ndarray | None) -> PlotSeries:
     period = {1: "a day", 7: "a week"}.get(usual, f"in {usual:g} days")
     population = fit.method.observations.population or 1
     plain, group = split(name)
-    title = f"{group}: {plain} {period}" if group else f"{name[0].upper()}{name[1:]} {period}"
+    title = f"{group}: {plain} {period}" if group else f"{capitalised(name)} {period}"
     return PlotSeries(title, line, points, _PLAUSIBLE * population)
