@@ -9,6 +9,7 @@ import pandas as pd
 
 from epikoop import EpidemicData
 from epikoop.data.options import DataOptions
+from epikoop.hubs.backtest.dates import DateChoice
 from epikoop.hubs.backtest.tasks import Archive
 
 NEEDS_DATA = SLOW = True
@@ -30,7 +31,7 @@ def warned(task, reported):
 
 def measure() -> list[dict]:
     path = Path(os.environ["EPIKOOP_DATA"]) / "eurohub" / "vintages.csv.gz"
-    tasks = Archive(DataOptions(path=str(path))).past(date(2021, 3, 8), date(2023, 1, 30), 21)
+    tasks = Archive(DataOptions(path=str(path))).past(DateChoice(date(2021, 3, 8), date(2023, 1, 30), 21))
     rows = []
     for label, reported in CUTS.items():
         chosen = tasks if label == "As published" else tasks[::5]

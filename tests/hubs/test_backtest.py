@@ -15,6 +15,7 @@ from epikoop.cli.main import main
 from epikoop.data.options import DataOptions
 from epikoop.hubs import formats, scores
 from epikoop.hubs.backtest import fits
+from epikoop.hubs.backtest.dates import DateChoice
 from epikoop.hubs.backtest.scoring import Scorer
 from epikoop.hubs.backtest.tasks import Archive
 from epikoop.hubs.backtest.weeks import weekly_totals
@@ -204,12 +205,12 @@ def test_bad_input_exits_2_before_anything_is_written(example_counts, tmp_path, 
 
 
 def test_by_default_weeks_end_as_those_of_the_file(counts, tmp_path):
-    daily = Archive(DataOptions(path=str(saved(counts, tmp_path / "daily.csv")))).past(None, None, None)
+    daily = Archive(DataOptions(path=str(saved(counts, tmp_path / "daily.csv")))).past(DateChoice())
     assert [str(task.cut_off) for task in daily] == [
         str(day.date()) for day in pd.date_range("2024-03-02", "2024-05-18", freq="7D")
     ]
     weekly = saved(counts[3::7], tmp_path / "weekly.csv")
-    tasks = Archive(DataOptions(path=str(weekly), cumulative=False)).past(None, None, None)
+    tasks = Archive(DataOptions(path=str(weekly), cumulative=False)).past(DateChoice())
     assert {f"{task.cut_off:%a}" for task in tasks} == {"Wed"}
 
 
@@ -226,7 +227,7 @@ def test_the_hubs_baseline_scores_about_as_ours_does(real_data):
     archive = Archive(DataOptions(path=str(hub / "vintages.csv.gz")), ["DE", "PL"])
     rivals = read_rivals([hub / "baseline.csv.gz"])
     judge = Scorer(Config.load("surveillance"), rivals, "naive", hub / "truth_weekly.csv", None)
-    tasks = archive.past(None, None, None, rivals.deadlines)
+    tasks = archive.past(DateChoice(rivals=rivals.deadlines))
     assert (len(tasks), str(tasks[0].cut_off)) == (2 * 34, "2021-03-06")
     judge.prepare(archive, tasks)
     ensemble = formats.read_forecasts(hub / "ensemble.csv.gz").drop(columns="model")
@@ -267,7 +268,7 @@ def test_a_fit_waits_for_the_week_that_its_rivals_had_and_sees_no_later_vintage(
     archive = Archive(DataOptions(path=str(path), cumulative=False, max_delay=14))
     cut_off, origin = date(2024, 10, 27), date(2024, 11, 6)
     for dates in [(None, None, None), (date(2024, 10, 30), date(2024, 10, 30), 7)]:
-        (task,) = archive.past(*dates, {cut_off: origin})
+        (task,) = archive.past(DateChoice(*dates, {cut_off: origin}))
         assert (task.cut_off, task.reading.table.end.max().date()) == (cut_off, cut_off)
         assert task.reading.vintages.as_of.max().date() == origin
 
@@ -275,7 +276,7 @@ def test_a_fit_waits_for_the_week_that_its_rivals_had_and_sees_no_later_vintage(
 def test_the_last_date_is_kept_if_the_truth_covers_it(counts, tmp_path):
     archive = Archive(DataOptions(path=str(saved(counts, tmp_path / "daily.csv"))))
     last = [
-        archive.past(None, None, None, {}, end)[-1].cut_off for end in (date(2024, 5, 25), date(2024, 6, 1))
+        archive.past(DateChoice(truth_end=end))[-1].cut_off for end in (date(2024, 5, 25), date(2024, 6, 1))
     ]
     assert last == [date(2024, 5, 18), date(2024, 5, 25)]
 

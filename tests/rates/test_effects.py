@@ -12,6 +12,7 @@ import epikoop
 from epikoop.cli.main import main
 from epikoop.data.options import DataOptions
 from epikoop.errors import InputError
+from epikoop.hubs.backtest.dates import DateChoice
 from epikoop.hubs.backtest.tasks import Archive
 from epikoop.inference.changes import Change, Move
 from epikoop.inference.scenario import compare
@@ -169,7 +170,7 @@ def test_a_column_is_held_after_the_cut_off_unless_it_was_known(tmp_path):
 def test_a_backtest_never_sees_later_inputs(tmp_path, lockdown_counts):
     lockdown_counts.assign(mobility=MOBILITY[:DAYS]).to_csv(tmp_path / "a.csv", index=False)
     options = DataOptions(path=str(tmp_path / "a.csv"), inputs=("mobility",), known_ahead=["mobility"])
-    task, *_ = Archive(options).past(date(2024, 2, 12), None, 7)
+    task, *_ = Archive(options).past(DateChoice(date(2024, 2, 12), None, 7))
     assert task.reading.inputs.end.max() == pd.Timestamp(task.cut_off)
 
 

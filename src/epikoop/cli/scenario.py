@@ -61,7 +61,8 @@ def run(arguments: Namespace) -> int:
     title = _describe(changes, moves, observations)
 
     summary = comparison.summary.astype(object)
-    numbers, is_day = ["estimate", "lower", "upper"], summary.quantity == "peak_day"
+    numbers = ["estimate", "lower", "upper"]
+    is_day = summary.quantity == "peak_day"
     summary.loc[is_day, numbers] = summary.loc[is_day, numbers].map(lambda day: _day(day, observations))
     home = arguments.run if arguments.run.is_dir() else arguments.run.parent
     folder = arguments.out or numbered_folder(home, "scenario")

@@ -28,7 +28,8 @@ def run(arguments: Namespace) -> int:
         if not key.startswith(("data.simulation", "model.dynamics", "seed_everything")):
             raise InputError(f"--{key}: a simulation has no such key. Write --data.simulation.KEY.")
     config = read_config(arguments.config, overrides)
-    keys, seed = (config.get("data") or {}).get("simulation"), str(config.get("seed_everything", 0))
+    keys = (config.get("data") or {}).get("simulation")
+    seed = str(config.get("seed_everything", 0))
     if not isinstance(keys, dict):
         raise InputError(f"{arguments.config} has no data.simulation. Add one, or use --config mpox/kpinn.")
     if not seed.isdecimal():

@@ -40,7 +40,8 @@ def shares_known(triangle: Triangle) -> np.ndarray:
 
     It is what earlier totals had at that age, over what they came to or are expected to.
     """
-    totals, shares = triangle.final.copy(), np.full(triangle.known.shape[1], np.nan)
+    totals = triangle.final.copy()
+    shares = np.full(triangle.known.shape[1], np.nan)
     for age in reversed(range(len(shares))):
         known, final, weights = _precedents(triangle, totals, age)
         if len(known):
@@ -78,8 +79,10 @@ def completed(name: str, triangle: Triangle) -> Nowcast:
 
 def _estimates(triangle: Triangle, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`N` and its variance for every total. The oldest open one comes first, to predict the next."""
-    latest, days = triangle.latest.clip(min=0), triangle.end - triangle.start
-    totals, variances = triangle.final.clip(min=0), np.zeros(len(latest))
+    latest = triangle.latest.clip(min=0)
+    days = triangle.end - triangle.start
+    totals = triangle.final.clip(min=0)
+    variances = np.zeros(len(latest))
     for age in reversed(range(len(shares))):
         earlier = slice(age + 1, None)
         prior, prior_variance = _predicted(totals[earlier] * days[age] / days[earlier])
@@ -87,7 +90,8 @@ def _estimates(triangle: Triangle, shares: np.ndarray) -> tuple[np.ndarray, np.n
         is_unreported = latest[age] == 0 and shares[age] * prior > SURELY_SOME
         share = 0.0 if is_unreported else max(shares[age], 0.0)
         if share == 0:
-            totals[age], variances[age] = max(latest[age], prior), prior_variance
+            totals[age] = max(latest[age], prior)
+            variances[age] = prior_variance
             continue
         size = latest[age] + max(1 - share, 0) * prior + 1
         noise = _reporting_variance(triangle, totals, variances, age, share, size)
@@ -135,7 +139,8 @@ def _predicted(earlier: np.ndarray) -> tuple[float, float]:
     growth = np.log(padded[:-1] / padded[1:])
     weights = _recency(np.arange(len(growth) - 1))
     precision = weights * np.sqrt(np.minimum(padded[1:-1], padded[2:]))  # small counts grow erratically
-    later, before = growth[:-1], growth[1:]
+    later = growth[:-1]
+    before = growth[1:]
     persistence = np.clip(precision @ (later * before) / (precision @ before**2 + 1e-9), 0, 1)  # an AR(1)
     predictions = padded[:-1] * np.exp(persistence * growth.clip(-1, 1))
     size = predictions[0]

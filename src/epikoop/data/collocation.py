@@ -32,9 +32,11 @@ class CollocationStates(NamedTuple):
     def drawn(
         cls, region: Region, seed: Sequence[int], outbreaks: int = OUTBREAKS, device: Any = "cpu"
     ) -> "CollocationStates":
-        random, steps = np.random.default_rng(seed), region.times()
+        random = np.random.default_rng(seed)
+        steps = region.times()
         times = np.interp(np.arange(0, len(steps) - 0.9, 1 / _TIMES_A_STEP), range(len(steps)), steps)
-        starts, rates = region.draw_starts(outbreaks, random), region.draw_rates(outbreaks, random)
+        starts = region.draw_starts(outbreaks, random)
+        rates = region.draw_rates(outbreaks, random)
         path_rates = region.draw_opposite_rates(random)
         whole = len(path_rates) * _PATHS
         rates[:whole] = np.repeat(path_rates, _PATHS, axis=0)

@@ -73,7 +73,8 @@ def examples_of(history: History, ahead: int, without: tuple[Part, ...]) -> Exam
             found = weekly_states(values, ahead, trough if panel.related else None, without)
             whole = np.isfinite(found.features).all(axis=-1) & np.isfinite(found.changes).all(axis=-1)
             weeks_ago = (pd.Timestamp(history.cut_off) - values.index).days.to_numpy() // 7
-            ages, related = weeks_ago[whole.nonzero()[0]], np.full(whole.sum(), panel.related)
+            ages = weeks_ago[whole.nonzero()[0]]
+            related = np.full(whole.sum(), panel.related)
             parts.append((found.features[whole], found.changes[whole], found.level[whole], ages, related))
             series += int(whole.any(axis=0).sum())
     features, changes, levels, ages, related = map(np.concatenate, zip(*parts, strict=True))

@@ -56,7 +56,8 @@ def weekly_states(
     windows = sliding_window_view(padded, _LAGS + ahead, axis=0)
     shares = (windows - floor[..., None]) / (peak - floor)[..., None]
     z = (shares.clip(min=0) + _OFFSET) ** _POWER
-    lags, level = _bridged(z[..., _LAGS - 1 :: -1]), z[..., _LAGS - 1]
+    lags = _bridged(z[..., _LAGS - 1 :: -1])
+    level = z[..., _LAGS - 1]
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # the mean of no known values is NaN, as it should be
@@ -117,7 +118,8 @@ def _of_the_series(lags: np.ndarray, without: tuple[Part, ...]) -> dict[str, np.
 
 
 def _course(lags: np.ndarray) -> dict[str, np.ndarray]:
-    level, changes = lags[..., 0], lags[..., :4] - lags[..., 1:5]
+    level = lags[..., 0]
+    changes = lags[..., :4] - lags[..., 1:5]
     changes[..., 2:] = np.nan_to_num(changes[..., 2:])  # the older two matter little, so they may be missing
     return {
         "level": level,

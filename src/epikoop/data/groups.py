@@ -94,7 +94,8 @@ def _with_given_sizes(readings: Readings, options: DataOptions, notes: Notes) ->
     """A mapping of sizes also chooses the groups."""
     if not options.group_sizes:
         return readings
-    labels, groups = {label.casefold(): label for label in readings.groups}, {}
+    labels = {label.casefold(): label for label in readings.groups}
+    groups = {}
     for name, size in options.group_sizes.items():
         if (label := labels.pop(name.casefold(), None)) is not None:
             groups[label] = replace(readings.groups[label], population=size)

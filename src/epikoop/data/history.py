@@ -71,7 +71,8 @@ class Records:
     def history(self, cut_off: date | None = None, as_of: date | None = None) -> History:
         """Of all the files. By default up to the last day of `data.path`, as last published."""
         own = self.recent(cut_off, as_of)
-        panels, warnings = list(own.panels), list[str]()
+        panels = list(own.panels)
+        warnings = list[str]()
         for entry, file in zip(self._options.history, self._related, strict=True):
             # Unless told otherwise, a related signal is read as it stood within a week of the cut-off.
             soon_after = max([own.cut_off + timedelta(6), *file.source.vintages[:1]])
@@ -194,7 +195,9 @@ def _panels(
     found: dict[str, dict[str, pd.DataFrame]] = {}
     for reading in readings:
         rows = reading.table
-        kinds, ends, names = rows["kind"].to_numpy(), rows["end"].to_numpy(), rows["stream"].to_numpy()
+        kinds = rows["kind"].to_numpy()
+        ends = rows["end"].to_numpy()
+        names = rows["stream"].to_numpy()
         wanted = (kinds == "flow") | ((kinds == "level") & related)
         wanted &= (ends >= np.datetime64(first_day or date.min)) & (ends <= np.datetime64(last_day))
         for stream in set(names[wanted]):

@@ -21,7 +21,9 @@ def known_inputs(
     def shown(day: float) -> str:
         return str((start + timedelta(day)).date()) if isinstance(start, pd.Timestamp) else f"day {day:g}"
 
-    inputs, remarks, end = [], [], last_day + options.horizon + 1
+    inputs = []
+    remarks = []
+    end = last_day + options.horizon + 1
     for name in options.inputs:
         given = rows[rows.stream == name]
         known = given[given.start < end] if name in options.known_ahead else given[given.end <= last_day + 1]

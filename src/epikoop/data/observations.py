@@ -104,7 +104,8 @@ def stream_rows(streams: list[Stream]) -> pd.DataFrame:
 
 def totals_of(streams: list[Stream], groups: list[str]) -> list[Stream]:
     """For the counts that every group has, their sum over the intervals that all have in common."""
-    counts, totals = {stream.name: stream for stream in streams if stream.is_count}, []
+    counts = {stream.name: stream for stream in streams if stream.is_count}
+    totals = []
     for name in dict.fromkeys(plain_name(name) for name in counts if groups):
         parts = [counts[member(name, group)] for group in groups if member(name, group) in counts]
         values = [dict(zip(zip(s.start, s.end, strict=True), s.values, strict=True)) for s in parts]

@@ -27,9 +27,11 @@ def scaled_up(values: pd.DataFrame, changes: pd.DataFrame, today: date, max_dela
     if open_weeks <= 0:
         return values
     known = _known(changes, values, pd.Timestamp(today), open_weeks + _PRECEDENTS)
-    values, back = values.copy(), np.arange(1, _PRECEDENTS + 1)
+    values = values.copy()
+    back = np.arange(1, _PRECEDENTS + 1)
     for age in range(open_weeks):
-        then, now = known[:, age + back, back], known[:, age + back, 0]
+        then = known[:, age + back, back]
+        now = known[:, age + back, 0]
         revisions = np.log((now.clip(min=0) + 1) / (np.where(then > 0, then, np.nan) + 1))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # of weeks and places without a precedent

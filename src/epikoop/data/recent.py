@@ -68,7 +68,8 @@ def _with_nowcast(rows: pd.DataFrame, nowcast: Nowcast, edge: float, bin_days: i
     """The final totals, cleaned as any counts are, and then the open ones as they are expected to be."""
     totals = pd.DataFrame(nowcast.plain()).rename(columns={"scale": "uncertainty"})
     totals = totals[totals.uncertainty > 0]
-    name, final_rows = nowcast.name, rows[rows.end <= min(totals.start, default=edge)]
+    name = nowcast.name
+    final_rows = rows[rows.end <= min(totals.start, default=edge)]
     stream, remarks = count_stream(name, final_rows, edge, bin_days)
     added = totals["values"].sum() - totals.reported.sum()
     notes.remarks += remarks
@@ -86,7 +87,8 @@ def _with_nowcast(rows: pd.DataFrame, nowcast: Nowcast, edge: float, bin_days: i
 
 def _delay_warning(name: str, triangle: Triangle, max_delay: int) -> str:
     """A warning if much came after `max_delay`: the open totals would fall short of the older ones."""
-    final, latest = np.nansum(triangle.final), triangle.latest[np.isfinite(triangle.final)].sum()
+    final = np.nansum(triangle.final)
+    latest = triangle.latest[np.isfinite(triangle.final)].sum()
     if final >= _NEARLY_ALL * latest - SURELY_SOME:
         return ""
     return (

@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from epikoop.dynamics import fractional, nsfd, reference
-from epikoop.dynamics.model import FASTEST_RATE, Model
+from epikoop.dynamics.checks import FASTEST_RATE
+from epikoop.dynamics.model import Model
 from epikoop.dynamics.stages import staged
 from epikoop.dynamics.turnover import for_population, with_births
 from epikoop.errors import InputError

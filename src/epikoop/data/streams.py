@@ -31,7 +31,8 @@ def count_stream(name: str, rows: pd.DataFrame, edge: float, bin_days: int) -> t
     Whole weeks cancel weekday patterns and most batch reports. A row that is longer is a bin of its own.
     """
     rows, remarks = _joined_to_rare_reports(name, rows)
-    late, backlogs = _late(rows, edge), _backlogs(rows)
+    late = _late(rows, edge)
+    backlogs = _backlogs(rows)
     rows = rows.assign(bin=_bin(rows, edge, bin_days), missing=late | backlogs)
     revisions = _revisions(rows)
     rows["missing"] |= revisions
@@ -100,7 +101,8 @@ def _scaled_up(bins: pd.DataFrame, rows: pd.DataFrame, bin_days: int) -> pd.Data
     if bin_days == 7 and len(partial):
         for week, shares in _shares_in_whole_weeks(rows, bins.known[partial]):
             squares = ((shares - shares.mean()) ** 2).sum() + scatter[week] ** 2
-            share[week], scatter[week] = shares.mean(), np.sqrt(squares / len(shares))
+            share[week] = shares.mean()
+            scatter[week] = np.sqrt(squares / len(shares))
     # Days left over at either end would carry a weekday pattern, so most of a bin must be there.
     kept = (share > 1 / 2) & (days > bin_days / 2)
     bins, share, scatter = bins[kept], share[kept], scatter[kept]

@@ -33,9 +33,11 @@ def reporting_triangle(vintages: pd.DataFrame, edge: float, bin_days: int, max_d
     Rows after `edge` only tell on which days something was published.
     """
     bounds = _bounds(vintages[vintages.end <= edge], edge, bin_days)
-    start, end = bounds[1:], bounds[:-1]
+    start = bounds[1:]
+    end = bounds[:-1]
     days, published, moments = _published_totals(vintages, bounds, max_delay)
-    last_days, totals = end - 1, np.arange(len(end))
+    last_days = end - 1
+    totals = np.arange(len(end))
 
     first_final = np.searchsorted(days, last_days + max_delay)
     is_open = first_final == len(days)

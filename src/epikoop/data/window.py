@@ -100,7 +100,8 @@ def _chosen_rows(
     reading: Reading, options: DataOptions, start: Any, population: float | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The streams to fit from `start` on, in days and in people, and remarks on how they came about."""
-    rows, remarks = in_days(reading.table, start), list[str]()
+    rows = in_days(reading.table, start)
+    remarks = list[str]()
     if options.as_compartments:
         rows, remarks = as_compartments(in_people(rows, reading, population), reading.source)
         rows = chosen_streams(rows, options, reading.source)
@@ -186,7 +187,8 @@ def chosen_streams(rows: pd.DataFrame, options: DataOptions, source: str) -> pd.
 def _fitted(
     rows: pd.DataFrame, vintages: dict[str, pd.DataFrame], edge: float, bin_days: int, max_delay: int | None
 ) -> tuple[list[Stream], StreamNotes]:
-    streams, notes = [], StreamNotes()
+    streams = []
+    notes = StreamNotes()
     for (name, kind), part in _by_name_and_kind(rows):
         if kind == "flow" and not is_imports(name):
             streams.append(counts_to_fit(name, part, vintages.get(name), edge, bin_days, max_delay, notes))

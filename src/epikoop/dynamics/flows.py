@@ -1,5 +1,6 @@
 """A flow between two compartments, and the equations of a list of flows."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, PositiveFloat
@@ -42,6 +43,15 @@ class Flow(Options):
     def diverts(self, other: "Flow") -> bool:
         same_exit = (other.source, other.rate) == (self.source, self.out_of)
         return other is not self and same_exit and other.is_progression
+
+
+def leading_to(flows: Sequence[Flow], susceptible: str, targets: set[str]) -> set[str]:
+    """`targets`, and the compartments from which people reach one without a new infection."""
+    # Imported infections leave the susceptible with no infector, yet they are new.
+    onward = [flow for flow in flows if not flow.infectors and flow.source != susceptible]
+    while sources := {flow.source for flow in onward if flow.target in targets} - targets:
+        targets = targets | sources
+    return targets
 
 
 class Equations(NamedTuple):

@@ -51,7 +51,9 @@ class _Scheme:
     def __init__(
         self, model: Model, initial: np.ndarray, rates: np.ndarray, weights: np.ndarray, averaged: bool
     ) -> None:
-        self.equations, self.rates, self.weights = model.equations, rates, weights
+        self.equations = model.equations
+        self.rates = rates
+        self.weights = weights
         self.implicit = 0.5 if averaged else 1.0  # the share of F that is taken at a step's end
         self.states = np.tile(np.asarray(initial, dtype=float), (len(rates), 1))
         self.memory = np.zeros_like(self.states[1:])
@@ -76,7 +78,8 @@ class _Scheme:
 
     def _solve_block(self, start: int, stop: int) -> bool:
         """Picard iteration on all the steps together. False if the block is too long for that."""
-        length, points = stop - start, slice(start, stop + 1)
+        length = stop - start
+        points = slice(start, stop + 1)
         integral = self.integral[:length, :length]
         if self.speed[points].max() * integral[-1].sum() > _PICARD_SPAN:
             return False
@@ -102,7 +105,8 @@ class _Scheme:
         diagonal = self.weights[0] * np.eye(len(state))
         for _ in range(2000):
             moves = self.implicit * transfer(self.equations, state, self.rates[start + 1])
-            guess, state = state, np.linalg.solve(diagonal - moves, known)
+            guess = state
+            state = np.linalg.solve(diagonal - moves, known)
             if _converged(guess, state, before) and state.min() > -_TOLERANCE:
                 self.states[start + 1] = state.clip(min=0)
                 return

@@ -67,6 +67,10 @@ class Grouped(Model):
     def with_mixing(self, mixing: np.ndarray) -> Self:
         return self.model_copy(update={"mixing": tuple(map(tuple, mixing.tolist()))})
 
+    def joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        """From each group's states as fractions of itself to states of the whole."""
+        return np.concatenate([share * part for share, part in zip(self.shares, parts, strict=True)], axis=-1)
+
     @property
     def contacts(self) -> float:
         """A day, of a typical case: R is this many times that of one well-mixed group."""
@@ -103,7 +107,8 @@ class Grouped(Model):
 
     @property
     def equations(self) -> Equations:
-        one, count = self.base.equations, len(self.groups)
+        one = self.base.equations
+        count = len(self.groups)
         copies = Equations(*(np.kron(np.eye(count), matrix) for matrix in one))
         is_total = [flow.rate not in self.own_sizes for flow in self.base.flows]
         return copies._replace(

@@ -14,7 +14,8 @@ def weights(
     `k^(1-α) / Γ(2-α)`; averaged over the step, the second differences of `k^(2-α) / Γ(3-α)`. Both are
     divided by `step^α`, and written to keep their digits at long lags and to be exact at `α = 1`.
     """
-    power, later = 1 - alpha, lags[1:]
+    power = 1 - alpha
+    later = lags[1:]
     first = xp.exp(power * xp.log(later)) * xp.expm1(power * xp.log1p(1 / later))
     first = xp.concatenate([xp.ones_like(lags[:1]), first])
     scale = xp.exp(-alpha * xp.log(step + lags[:1]) - lgamma(1 + power))

@@ -6,14 +6,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from epikoop.dynamics.built_in import BUILT_IN
-from epikoop.dynamics.flows import Equations, Flow, Name
+from epikoop.dynamics.checks import check_model
+from epikoop.dynamics.flows import Equations, Flow, Name, leading_to
 from epikoop.dynamics.stages import level_of, staged
 from epikoop.errors import suggest
 from epikoop.options import Options
-
-# Columns of trajectory.csv and parameters of the fit that a compartment or rate must not shadow.
-RESERVED_NAMES = {"t", "date", "r_eff", "R0", "alpha", "reporting", "population_share", "cases", "deaths"}
-FASTEST_RATE = 1000  # per person and day
 
 
 class Model(Options):
@@ -53,67 +50,8 @@ class Model(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._check_names()
-        for flow in self.flows:
-            self._check_flow(flow)
-        self._check_course()
+        check_model(self)
         return self
-
-    def _check_names(self) -> None:
-        names = [*self.compartments, *self.rate_names]
-        for name in names:
-            if name in RESERVED_NAMES or names.count(name) > 1:
-                raise ValueError(f"the name {name!r} is reserved or used twice. Choose another.")
-        linked = [name for flow in self.flows for name in (flow.source, flow.target, *flow.infectors)]
-        pools = [name for flow in self.flows for name in flow.drawn_from]
-        for name in (*linked, *pools, *self.dead, *self.stages):
-            if name not in self.compartments:
-                raise ValueError(f"{name!r} is not a compartment. {suggest(name, self.compartments)}")
-        for name in self.compartments:
-            if name not in linked:
-                raise ValueError(f"no flow touches {name!r}. Add one, or remove the compartment.")
-
-    def _check_course(self) -> None:
-        """Infection must start in the first compartment, and end."""
-        passing = {flow.source for flow in self.flows if flow.is_progression} - {self.compartments[0]}
-        if endless := [name for name in self.stages if name not in passing]:
-            raise ValueError(
-                f"stages: {endless[0]!r} is no period that ends at a rate of its own. Leave it out."
-            )
-        if self.compartments[0] in (*self.dead, *self.infectious):
-            raise ValueError(f"{self.compartments[0]!r} is not susceptible. List the susceptible first.")
-        if not self.infectious:
-            raise ValueError("no flow has infectors. Add them to the flow of infection: infectors: [i].")
-        recovering = self._leading_to(set(self.compartments) - set(self.infected))
-        for name in reversed(self.infected):
-            if name not in recovering:
-                raise ValueError(f"nobody in {name!r} recovers or dies, so R0 is infinite. Add such a flow.")
-
-    def _check_flow(self, flow: Flow) -> None:
-        if flow.source == flow.target or flow.source in self.dead:
-            raise ValueError(f"no flow can go from {flow.source!r} to {flow.target!r}. Remove it.")
-        if flow.out_of and (not flow.is_progression or sum(map(flow.diverts, self.flows)) != 1):
-            raise ValueError(
-                f"out_of {flow.out_of!r} must be the rate of one other flow that leaves {flow.source!r}, "
-                "and neither may have infectors or drawn_from. Correct it."
-            )
-        if flow.drawn_from and (flow.infectors or flow.source not in flow.drawn_from):
-            raise ValueError(
-                f"the flow of {flow.rate!r} has drawn_from, so it must list its source {flow.source!r} "
-                "there, and can have no infectors. Correct it."
-            )
-        if flow.rate in self.sizes and not flow.drawn_from:
-            raise ValueError(f"{flow.rate!r} is people a day in one flow and not in another. Use two names.")
-        if flow.counted_as in self.compartments:
-            raise ValueError(f"counted_as {flow.counted_as!r} is a compartment. Choose another name.")
-
-    def _leading_to(self, targets: set[str]) -> set[str]:
-        """`targets`, and the compartments from which people reach one without a new infection."""
-        # Imported infections leave the susceptible with no infector, yet they are new.
-        onward = [flow for flow in self.flows if not flow.infectors and flow.source != self.compartments[0]]
-        for _ in self.compartments:
-            targets = targets | {flow.source for flow in onward if flow.target in targets}
-        return targets
 
     @classmethod
     def named(cls, name: str) -> Self:
@@ -151,7 +89,7 @@ class Model(Options):
     @property
     def infected(self) -> tuple[str, ...]:
         """The infectious compartments, and those that lead to one without a new infection."""
-        found = self._leading_to(set(self.infectious))
+        found = leading_to(self.flows, self.compartments[0], set(self.infectious))
         return tuple(name for name in self.compartments if name in found)
 
     @property
@@ -194,7 +132,8 @@ class Model(Options):
     def jacobian(self, state: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """`d rhs[..., a] / d state[..., b]`, by the product rule on `rate × contact × source`."""
         eq = self.equations
-        per_capita, sources = eq.per_capita(state, rates)[..., None], (state @ eq.source_of)[..., None]
+        per_capita = eq.per_capita(state, rates)[..., None]
+        sources = (state @ eq.source_of)[..., None]
         peers = (state @ eq.peers * np.ones_like(state))[..., None, :]
         by_infector = eq.infectors_of.T / peers
         infectors = by_infector * state[..., None, :]

@@ -19,7 +19,8 @@ def solve(
     conservative: bool = True,
 ) -> np.ndarray:
     """The states at increasing `times`, from `initial` at `times[0]`; linear between steps."""
-    equations, grid = model.equations, grid_over(times, step)
+    equations = model.equations
+    grid = grid_over(times, step)
     states = [np.asarray(initial, dtype=float)]
     for now in rates_at(rates, grid[:-1]):
         states.append(advance(equations, states[-1], now, step, eta, conservative))

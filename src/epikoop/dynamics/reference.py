@@ -49,7 +49,8 @@ def _right_hand_side(model: Model, rates: Rates, start: float) -> _Slope:
     if model.sizes or eq.peers.shape[1] > 1:
         return lambda state, time: eq.rhs(state, rates(start + time) if callable(rates) else rates)
     # In the commonest case each flow is a product of two sums, which takes half the calls to numpy.
-    living, sources = eq.living[:, 0], eq.source_of.T
+    living = eq.living[:, 0]
+    sources = eq.source_of.T
     partners = (eq.infectors_of + eq.living * eq.spontaneous).T
     change = eq.change.T * (1 if callable(rates) else rates @ eq.rate_of)
 

@@ -41,7 +41,8 @@ def reproduction(model: Model, states: np.ndarray, rates: np.ndarray) -> Reprodu
     left, right = left[None], right[None]
     if isinstance(model, Grouped):
         entries = _entries(model, new_infections)[:, None].repeat(len(states), axis=1)
-        left, right = np.concatenate([left, np.ones_like(entries)]), np.concatenate([right, entries])
+        left = np.concatenate([left, np.ones_like(entries)])
+        right = np.concatenate([right, entries])
     onward = np.einsum("kda,dab->kdb", left, generation)
     value = np.concatenate([radius[None], (onward * right).sum(axis=2)[1:]]) * finite
     days_spent = np.einsum("dab,kdb->kda", sojourn, right)
@@ -53,7 +54,8 @@ def reproduction(model: Model, states: np.ndarray, rates: np.ndarray) -> Reprodu
 def _leading(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Perron root and vector of each."""
     values, vectors = np.linalg.eig(matrices)
-    days, largest = np.arange(len(matrices)), values.real.argmax(axis=1)
+    days = np.arange(len(matrices))
+    largest = values.real.argmax(axis=1)
     return np.abs(values[days, largest]), np.abs(vectors[days, :, largest])
 
 

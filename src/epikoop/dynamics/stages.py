@@ -29,7 +29,8 @@ def staged(model: "Model") -> "Model":
         return tuple(stage for name in names for stage in chains[name])
 
     def copies(flow: Flow) -> Iterator[dict]:
-        chain, entry = chains[flow.source], chains[flow.target][0]
+        chain = chains[flow.source]
+        entry = chains[flow.target][0]
         if not flow.is_progression:  # infection and doses reach people at any stage
             sums = {"infectors": all_stages(flow.infectors), "drawn_from": all_stages(flow.drawn_from)}
             yield from ({"source": stage, "target": entry, **sums} for stage in chain)

@@ -27,7 +27,8 @@ class Chart:
 def chart(forecasts: pd.DataFrame, truth: pd.DataFrame) -> Chart:
     """The chart of one location and target."""
     fans, totals = fans_and_truth(forecasts, truth)
-    top, last = chart_top(fans, totals), fans[-1].index.max()
+    top = chart_top(fans, totals)
+    last = fans[-1].index.max()
     first = min([fans[0].index.min() - _WEEK, *totals.index[:1]])
     last = max([last, *totals.index[-1:]])
 

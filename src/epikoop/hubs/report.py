@@ -42,7 +42,9 @@ def write_backtest(
     forecasts, truth, scores, outcomes = _with_names(
         names, scored.forecasts, scored.truth, scored.scores, outcomes
     )
-    ours, reference, anchors = scorer.name, scorer.reference, _anchors(forecasts)
+    ours = scorer.name
+    reference = scorer.reference
+    anchors = _anchors(forecasts)
     overall = summarise(scores, reference).sort_values(["target", "relative_wis"])
     models = [
         {"model": Cell(row["model"]), "target": Cell(row["target"]), **_score_cells(row)}
@@ -50,7 +52,8 @@ def write_backtest(
     ]
     by_place = summarise(scores, reference, _SERIES).set_index(["model", *_SERIES])
     others = [name for name in leading_models(scores, ours, reference) if name not in (ours, reference)]
-    places, warned = [], _with_warnings(outcomes)["location"].value_counts()
+    places = []
+    warned = _with_warnings(outcomes)["location"].value_counts()
     for series, row in by_place.loc[ours].iterrows():
         rivals = {
             f"relative WIS of {name}": _number(by_place["relative_wis"].get((name, *series)), "{:.2f}")
@@ -94,12 +97,14 @@ def write_latest(
 ) -> None:
     """Write report.html for forecasts from one date."""
     forecasts, truth, outcomes = _with_names(names, forecasts, truth, outcomes)
-    cut_off, anchors = outcomes["reference_date"].iloc[0], _anchors(forecasts)
+    cut_off = outcomes["reference_date"].iloc[0]
+    anchors = _anchors(forecasts)
     fits = outcomes.set_index("location")
     last_week = truth[truth["target_end_date"] == pd.Timestamp(cut_off)].set_index(_SERIES)["value"]
     places = []
     for series, rows in forecasts.groupby(_SERIES):
-        fan, fit = rows.pivot(index="horizon", columns="quantile", values="value"), fits.loc[series[0]]
+        fan = rows.pivot(index="horizon", columns="quantile", values="value")
+        fit = fits.loc[series[0]]
         form = "{:,.0f}" if fan[0.975].max() >= 10 else "{:.2g}"  # rates may be small
         weeks = {
             f"week {week} ahead": _interval(fan[0.5][week], fan[0.025][week], fan[0.975][week], form)
@@ -114,7 +119,8 @@ def write_latest(
                 "fit": Cell("warning", link="fits") if fit["warnings"] else Cell(fit["status"]),
             }
         )
-    growing, shrinking = list(fits.index[fits["r_eff_lower"] > 1]), (fits["r_eff_upper"] < 1).sum()
+    growing = list(fits.index[fits["r_eff_lower"] > 1])
+    shrinking = (fits["r_eff_upper"] < 1).sum()
     finding = (
         f"Infections clearly grow in {len(growing)} of {len(fits)} location(s), and fall in {shrinking}.",
         "That is where the 95% interval of effective R lies above or below 1; elsewhere the data cannot tell."
@@ -138,7 +144,8 @@ def write_latest(
 def _write(
     folder: Path, forecasts: pd.DataFrame, truth: pd.DataFrame, outcomes: pd.DataFrame, **parts: Any
 ) -> None:
-    anchors, truths = _anchors(forecasts), dict(list(truth.groupby(_SERIES)))
+    anchors = _anchors(forecasts)
+    truths = dict(list(truth.groupby(_SERIES)))
     charts = [
         (anchors[series], *series, chart.chart(rows, truths.get(series, truth[:0])))
         for series, rows in forecasts.groupby(_SERIES)

@@ -59,7 +59,8 @@ def _in_folder(folder: Path, first: date | None, last: date | None) -> Iterator[
         yield _read(folder / "forecast.csv")
         return
     folder = folder / "model-output" if (folder / "model-output").is_dir() else folder
-    earliest, latest = str(first - _MARGIN) if first else "0", str(last + _MARGIN) if last else "9"
+    earliest = str(first - _MARGIN) if first else "0"
+    latest = str(last + _MARGIN) if last else "9"
     found = False
     for path in sorted([*folder.glob("[!.]*"), *folder.glob("[!.]*/[!.]*")]):
         day, _ = formats.date_and_model(path)
@@ -90,7 +91,8 @@ def _read(path: Path) -> pd.DataFrame:
 
 
 def _add(rivals: Rivals, model: str, table: pd.DataFrame, first_horizon: int | None) -> None:
-    horizons, aligned = set(table["horizon"]), []
+    horizons = set(table["horizon"])
+    aligned = []
     days_after = (pd.to_datetime(table["round_date"]) - last_seen(table)).dt.days.fillna(0).astype(int)
     for (column, days), rows in table.groupby([table["dated_by"], days_after]):
         first = _first_unseen(str(column), days, horizons) if first_horizon is None else first_horizon

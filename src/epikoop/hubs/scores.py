@@ -101,7 +101,9 @@ def naive_quantiles(weekly: np.ndarray, levels: Sequence[float], horizons: int) 
     changes = changes[np.isfinite(changes)]
     steps = np.concatenate([changes, -changes]) if changes.size else np.zeros(1)
     # Each sum is thinned to equally likely values, which needs no random draws.
-    steps, walk, rows = np.quantile(steps, (np.arange(_WALKS) + 0.5) / _WALKS), np.zeros(1), []
+    steps = np.quantile(steps, (np.arange(_WALKS) + 0.5) / _WALKS)
+    walk = np.zeros(1)
+    rows = []
     for _ in range(len(weekly) - 1 - known[-1] + horizons):
         sums = np.sort(np.add.outer(walk, steps), axis=None)
         walk = sums.reshape(_WALKS, -1).mean(axis=1)

@@ -20,7 +20,8 @@ def diseases_in(*names: str) -> set[str]:
 
 def other_disease(target: str, *labels: str) -> bool:
     """Whether a hub's target and the labels of the data both name a disease, and not the same."""
-    theirs, ours = diseases_in(target), diseases_in(*labels)
+    theirs = diseases_in(target)
+    ours = diseases_in(*labels)
     return bool(theirs and ours and not theirs & ours)
 
 

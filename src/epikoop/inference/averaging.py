@@ -24,7 +24,8 @@ def parameters(regimes: Regimes) -> pd.DataFrame:
     tables = [parameters_of(regime.method, regime.posterior) for regime in regimes.parts]
     table = tables[np.argmax([regime.weight for regime in regimes.parts])].copy()
     if len(tables) > 1:
-        rows, columns = table.index[table.verdict != "fixed"], ["lower", "estimate", "upper"]
+        rows = table.index[table.verdict != "fixed"]
+        columns = ["lower", "estimate", "upper"]
         quantiles = np.array([part.loc[rows, columns] for part in tables])
         table.loc[rows, columns] = pooled(quantiles, _BAND, regimes.weights(np.zeros(len(rows))))
     return table
@@ -32,7 +33,8 @@ def parameters(regimes: Regimes) -> pd.DataFrame:
 
 def trajectory(regimes: Regimes) -> pd.DataFrame:
     tables = [trajectory_of(regime.method, regime.posterior) for regime in regimes.parts]
-    table, method = tables[0], regimes.likeliest.method
+    table = tables[0]
+    method = regimes.likeliest.method
     if len(tables) == 1:
         return table
     weights = regimes.weights(table.t.to_numpy() - method.observations.last_day)

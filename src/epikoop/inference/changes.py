@@ -44,7 +44,9 @@ class Plan:
     def __init__(self, fit: Fit, changes: Sequence[Change | Move]) -> None:
         if fit.status == "failed" or not fit.method.infers_rates:
             raise InputError("this run has no fitted rates to change. Use one of a PINN or LeastSquares.")
-        self._fit, self.people, days = fit, fit.people, len(fit.trajectory)
+        self._fit = fit
+        self.people = fit.people
+        days = len(fit.trajectory)
         self._effects = {c.name: c for c in effects_of(fit.method) if fit.method.curves.loadings(c).any()}
         self.model: Model = fit.method.model
         self.moves: dict[str, np.ndarray] = {}  # by rate, the share of the population that moves on each day
@@ -71,7 +73,8 @@ class Plan:
         """What multiplies `rates` all through each day, with the changes or without them."""
         if not changed:
             return self._widened(np.ones_like(self._factors), dict.fromkeys(self.moves, 0.0))
-        factors, days = self._factors.copy(), torch.arange(len(self._factors), dtype=torch.float64)
+        factors = self._factors.copy()
+        days = torch.arange(len(self._factors), dtype=torch.float64)
         for name, curve in self._effects.items():
             coefficients = np.linalg.lstsq(curve.basis(days).numpy(), np.log(values[name]))[0]
             added = (self._strengths[name] - 1) * (curve.basis(days + 0.5).numpy() @ coefficients)
@@ -114,7 +117,8 @@ class Plan:
     def _pairs(self, name: str) -> np.ndarray:
         """Which entries of the contact matrix `name` means. A contact has two sides, and both change."""
         assert isinstance(self.model, Grouped)
-        groups, chosen = self.model.groups, group_of(name)
+        groups = self.model.groups
+        chosen = group_of(name)
         if chosen is None:
             return np.array(True)
         pairs = np.array([[chosen in (a, f"{a},{b}", f"{a}, {b}") for b in groups] for a in groups])
@@ -128,7 +132,8 @@ class Plan:
     def _add_move(self, move: Move) -> None:
         """As a flow of known size, from each stage of the source."""
         self._check_move(move)
-        base, rate = one_group(self.model), f"move {len(self.moves)}"
+        base = one_group(self.model)
+        rate = f"move {len(self.moves)}"
         names = np.array(base.compartments)
         pool = tuple(names[base.levels[plain_name(move.source)] > 0].tolist())
         entry = str(names[base.levels[plain_name(move.target)] > 0][0])
@@ -148,7 +153,8 @@ class Plan:
         self.moves |= {member(rate, own): shares * (group in (None, own)) for own in model.groups}
 
     def _check_move(self, move: Move) -> None:
-        key, levels = f"--move {move.source} {move.target}", self.model.levels
+        key = f"--move {move.source} {move.target}"
+        levels = self.model.levels
         for name in (move.source, move.target):
             if name not in levels:
                 raise InputError(f"--move: there is no compartment {name!r}. {suggest(name, levels)}")

@@ -42,7 +42,8 @@ def estimate(curve: EffectCurve, posterior: Posterior | None) -> Estimate:
     if posterior is None:
         return Estimate(factor)
     log_sd = float(sd(contrast @ posterior.coefficients(curve.name)))
-    lower, upper = factor * np.exp(-Z95 * log_sd), factor * np.exp(Z95 * log_sd)
+    lower = factor * np.exp(-Z95 * log_sd)
+    upper = factor * np.exp(Z95 * log_sd)
     if pattern:  # a peak is never below the trough, and noise alone makes one
         lower = max(lower, 1.0) if pattern.is_evident else 1.0
     verdict = "data" if is_within(log_sd * curve.range_in_window, _DETERMINED_WITHIN) else "prior"

@@ -49,5 +49,6 @@ def interval(
     value: np.ndarray, log_sd: np.ndarray, log_bounds: tuple[float, float] = UNBOUNDED
 ) -> tuple[np.ndarray, np.ndarray]:
     """The 95% interval of a log-normal with this median."""
-    centre, margin = np.log(value + 1e-300), Z95 * log_sd
+    centre = np.log(value + 1e-300)
+    margin = Z95 * log_sd
     return np.exp((centre - margin).clip(*log_bounds)), np.exp((centre + margin).clip(*log_bounds))

@@ -89,7 +89,8 @@ def conclude(
     if method.schedule.failure:
         return Fit(method, background, [method.schedule.failure])
     own = _regimes(method, intervals, outlook)
-    regimes, forecast = own, averaging.forecast(own)
+    regimes = own
+    forecast = averaging.forecast(own)
     if outlook and outlook.matters and forecast is not None:
         forecast = blended(forecast, outlook)
         if own.likeliest.posterior:
@@ -144,6 +145,7 @@ def _replace_intervals(
         )
     for name, (lower, upper) in intervals.items():
         if len(regimes.parts) > 1:  # the refits know only the likeliest prior, so they may only widen
-            lower, upper = min(lower, parameters.lower[name]), max(upper, parameters.upper[name])
+            lower = min(lower, parameters.lower[name])
+            upper = max(upper, parameters.upper[name])
         parameters.loc[name, ["lower", "upper"]] = lower, upper
     return warnings

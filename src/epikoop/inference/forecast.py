@@ -52,7 +52,8 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
 @torch.no_grad()
 def outlier_warnings(method: Method) -> list[str]:
     """A warning for each stream whose last total the fit does not follow."""
-    found, last = [], _last_totals(method)
+    found = []
+    last = _last_totals(method)
     for stream in method.observations.counts:
         fitted, observed = last.loc[stream.name]
         uncertainty = stream.uncertainty[-1] if stream.uncertainty else 0.0

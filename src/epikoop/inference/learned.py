@@ -62,7 +62,8 @@ def _predictions(
     last = slice(-novelty.LOOK_BACK - 2, None)
     features = torch.tensor(found.features[last])
     changes = learner(features.flatten(0, 1), QUANTILES).unflatten(0, features.shape[:2]).numpy()
-    forecasts, observed = found.values(changes, last), values.to_numpy()[last]
+    forecasts = found.values(changes, last)
+    observed = values.to_numpy()[last]
     # In season, to foresee that growth will end is the learner's very job.
     in_season = _ramp(novelty.usual_height(values.to_numpy() / found.peak), *_USUAL_HEIGHT)
 
@@ -108,7 +109,9 @@ def _outlook(
         "there is little history": _ramp(years, *_YEARS_LEARNED),
         "it did poorly on the held-out seasons": _ramp(scores["held_out/relative_wis"], *_HELD_OUT_WIS),
     }
-    quantiles, weight, findings = {}, {}, [summary(record), *notes]
+    quantiles = {}
+    weight = {}
+    findings = [summary(record), *notes]
     for stream, (weeks, own_weight_factors) in predictions.items():
         weight_factors = general | own_weight_factors
         weight[stream] = round(float(np.prod(list(weight_factors.values()))), 3)

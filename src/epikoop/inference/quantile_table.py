@@ -31,7 +31,8 @@ def quantile_table(
     values: np.ndarray,
 ) -> pd.DataFrame:
     """Each total has a stream, a horizon, a last day since the window's start, and a row of `values`."""
-    first_date, levels = pd.Timestamp(str(observations.first_date)), len(QUANTILES)
+    first_date = pd.Timestamp(str(observations.first_date))
+    levels = len(QUANTILES)
     return pd.DataFrame(
         {
             "reference_date": first_date + pd.Timedelta(days=observations.last_day),

@@ -66,8 +66,10 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
     """One end of a parameter's interval. The task has its name, and a first step in its logarithm."""
     name, step = task
     method = restore(checkpoint)
-    curve, least = method.curve[name], refit(method)
-    centre, (lower, upper) = curve.log_value.item(), curve.bounds
+    curve = method.curve[name]
+    least = refit(method)
+    centre = curve.log_value.item()
+    (lower, upper) = curve.bounds
 
     @cache
     def excess(log_value: float) -> float:
@@ -82,7 +84,8 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
             return math.exp(inside)
         if excess(outside) >= 0:
             return math.exp(brentq(excess, inside, outside, xtol=abs(step) / 1e3))
-        inside, step = outside, 1.5 * step
+        inside = outside
+        step = 1.5 * step
 
 
 def refit(method: Method) -> float:

@@ -95,7 +95,8 @@ def _draws(
     for regime, share in zip(fit.regimes.parts, shares, strict=True):
         method, posterior = regime.method, regime.posterior
         assert posterior
-        (states, values), floor = daily_values(method), method.floor.numpy()
+        (states, values) = daily_values(method)
+        floor = method.floor.numpy()
         for _ in range(share):
             of_states, of_curves = posterior.draw(random)
             drawn = ((states + floor) * np.exp(of_states) - floor).clip(min=0)
@@ -110,7 +111,8 @@ def _paired(
     plan: Plan, states: np.ndarray, values: dict[str, np.ndarray], first: int, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each side, the states on all days, and the people in each column of flows from day `first` on."""
-    alpha, rates = values.get("alpha", [1.0])[0], plan.rates(values)
+    alpha = values.get("alpha", [1.0])[0]
+    rates = plan.rates(values)
     start = first if alpha == 1 else 0  # a model with memory cannot be restarted midway
     sides = [(plan.periods(start, changed), plan.factors(values, changed)) for changed in (False, True)]
     solved = [_solved(periods, states, rates, factors, alpha) for periods, factors in sides]
@@ -138,7 +140,8 @@ def _daily_totals(
     """Of each column of flows, by the trapezoid rule. A day's factors hold at both its ends."""
     daily = np.zeros((len(path) - 1, weights.shape[1]))
     for day, model in periods:
-        equations, scales = model.equations, factors[day:-1]
+        equations = model.equations
+        scales = factors[day:-1]
         opening = equations.flows(path[day:-1], rates[day:-1] * scales)
         closing = equations.flows(path[day + 1 :], rates[day + 1 :] * scales)
         daily[day:] = (opening + closing) @ weights / 2

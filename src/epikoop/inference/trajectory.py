@@ -62,7 +62,8 @@ def _level_band(
     method: Method, states: np.ndarray, mask: np.ndarray, posterior: Posterior
 ) -> tuple[np.ndarray, np.ndarray]:
     """By the delta method on the log-odds, so that it stays between 0 and the size of the level's groups."""
-    parts, shares = np.flatnonzero(mask), shares_of(method.model)
+    parts = np.flatnonzero(mask)
+    shares = shares_of(method.model)
     sizes = (states + method.floor.numpy())[:, parts].clip(min=1e-300)
     # The responses of the parts are summed before they are squared, which allows for their correlation.
     weights = sizes / sizes.sum(axis=1, keepdims=True)

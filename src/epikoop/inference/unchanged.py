@@ -38,7 +38,8 @@ def unchanged(fit: Fit) -> Unchanged | None:
     if not streams:
         return Unchanged(path[:-1], {})
 
-    sampler, days = method.sampler_for(streams), np.arange(len(path))
+    sampler = method.sampler_for(streams)
+    days = np.arange(len(path))
     reporting = method.curves.reporting_from(values)
     daily = method.daily_counts(sampler, *map(torch.tensor, (path, rates, reporting))).numpy()
     totals = [running_total((counted[1:] + counted[:-1]) / 2, alpha) for counted in daily.T]

@@ -24,11 +24,13 @@ class Anchored(NamedTuple):
         cls, operator: LearnedOperator, rates: Tensor, path: Tensor, step: float, flow: Tensor, basis: Tensor
     ) -> "Anchored":
         """`path` holds states `step` days apart, and `basis` a solution of `dw/dt = flow w` then."""
-        propagator, latents = torch.matrix_exp(step * operator.generator(rates)), [operator.encode(path[0])]
+        propagator = torch.matrix_exp(step * operator.generator(rates))
+        latents = [operator.encode(path[0])]
         for _ in path[1:]:
             latents.append(propagator @ latents[-1])
         gaps = operator.lifting.outputs(path) - torch.stack(latents) @ operator.readout.T
-        flow, basis = nn.functional.pad(flow, (0, 1, 0, 1)), nn.functional.pad(basis, (0, 1), value=1.0)
+        flow = nn.functional.pad(flow, (0, 1, 0, 1))
+        basis = nn.functional.pad(basis, (0, 1), value=1.0)
         correction = torch.linalg.pinv(basis, rtol=1e-9) @ gaps
         return cls(operator, flow, correction, torch.cat([latents[0], basis[0]]))
 

@@ -36,7 +36,9 @@ class Operator:
         """Growing modes are moved onto the unit circle. Other modes and conserved sums stay as they are."""
         values, left, right = eig(self.matrix, left=True)
         growing = np.abs(values) > 1
-        values, left, right = values[growing], left[:, growing].conj().T, right[:, growing]
+        values = values[growing]
+        left = left[:, growing].conj().T
+        right = right[:, growing]
         shift = (right * (values / np.abs(values) - values)) @ np.linalg.pinv(left @ right) @ left
         return replace(self, matrix=self.matrix + shift.real)
 

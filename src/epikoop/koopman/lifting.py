@@ -52,7 +52,8 @@ class Lifting(NamedTuple):
 
     def slopes(self, states: Tensor, features: Tensor, velocities: Tensor) -> Tensor:
         """How fast the `features` of these states change when they move with `velocities`."""
-        coordinates, living = self.coordinates(states), 1 - states @ self.dead[:, None]
+        coordinates = self.coordinates(states)
+        living = 1 - states @ self.dead[:, None]
         dying = velocities @ self.dead[:, None]
         change = (velocities + (1 - self.dead) * coordinates * dying) / living
         inputs = torch.cat([change, change / (coordinates + self.offsets) @ self.logged], -1) / self.spread
@@ -69,7 +70,8 @@ class Lifting(NamedTuple):
         """The inverse of `outputs`, put on the simplex."""
         coordinates = torch.where(self.logged.any(1), outputs.clamp(max=1).exp() - self.offsets, outputs)
         coordinates = coordinates.maximum(_LEAST * self.offsets)
-        shares, dead = coordinates * (1 - self.dead), -(-coordinates @ self.dead[:, None]).expm1()
+        shares = coordinates * (1 - self.dead)
+        dead = -(-coordinates @ self.dead[:, None]).expm1()
         return shares / shares.sum(-1, keepdim=True) * (1 - dead) + dead * self.dead
 
     @property

@@ -26,7 +26,8 @@ def surviving_modes(
     On a path that never returns, any complex number is an eigenvalue with a small residual on the `states`.
     So that is needed but proves nothing: a mode is spurious unless each of the `others` has it too.
     """
-    rates, lifting = states.new_tensor(region.rates), operator.lifting
+    rates = states.new_tensor(region.rates)
+    lifting = operator.lifting
     velocities = Equations(*map(states.new_tensor, region.model.equations)).rhs(states, rates)
     slopes = lifting.slopes(states, lifting.features(states), velocities) @ operator.whitening.T
     generator, latent = operator.generator(rates), operator.encode(states)
@@ -43,7 +44,8 @@ def surviving_modes(
     grows = values.real * SPANS * region.span > 1
     modes = replace(modes, spurious=modes.spurious | ~survives, unstable=grows, shares=shares)
     # Rounding splits a repeated 0, perhaps into a complex pair, which would read as a wave.
-    values, periods = np.where(steady, 0, values), np.where(steady, np.inf, modes.periods)
+    values = np.where(steady, 0, values)
+    periods = np.where(steady, np.inf, modes.periods)
     modes = replace(modes, eigenvalues=values, growth_rates=values.real, periods=periods)
     order = np.lexsort((-values.imag, -shares.round(9)))
     return Spectrum(*(getattr(modes, field.name)[order] for field in fields(modes)))
@@ -59,7 +61,8 @@ def _sizes(operator: LearnedOperator, region: Region, modes: Spectrum, steady: n
 
     The steady modes are nearly parallel, and only their sum means anything. The slowest stands for all.
     """
-    tensor, times = operator.readout.new_tensor, np.linspace(0, region.span, 101)
+    tensor = operator.readout.new_tensor
+    times = np.linspace(0, region.span, 101)
     path = region.solve(region.initial[None], region.rates, times)[0]
     start = operator.encode(tensor(region.initial)).cpu().numpy()
     amplitudes = np.where(steady, 0, np.linalg.solve(modes.modes.T, start))

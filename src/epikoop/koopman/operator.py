@@ -39,12 +39,16 @@ class LearnedOperator(NamedTuple):
 
     def trajectory(self, initial: Tensor, rates: Tensor, times: Tensor, step: float) -> Tensor:
         """`decode(exp(K t) encode(initial))` at any times, by Hermite cubics between multiples of `step`."""
-        generator, count = self.generator(rates), int(times.max() / step) + 2
-        latent, propagator = self.encode(initial)[None], _pade_exp(generator * step).T
+        generator = self.generator(rates)
+        count = int(times.max() / step) + 2
+        latent = self.encode(initial)[None]
+        propagator = _pade_exp(generator * step).T
         while 2 * len(latent) < count:  # by repeated squaring
-            latent, propagator = torch.cat([latent, latent @ propagator]), propagator @ propagator
+            latent = torch.cat([latent, latent @ propagator])
+            propagator = propagator @ propagator
         latent = torch.cat([latent, latent[: count - len(latent)] @ propagator])
-        values, slopes = latent @ self.readout.T, latent @ (step * self.readout @ generator).T
+        values = latent @ self.readout.T
+        slopes = latent @ (step * self.readout @ generator).T
 
         before = (times / step).long().clamp(0, count - 2)
         u = (times / step - before)[:, None]
@@ -83,7 +87,8 @@ def regress_operator(
     features = lifting.features(states)
     unit_rates = torch.ones_like(rates).diag()[:, None]
     slopes = lifting.slopes(states, features, equations.rhs(states, unit_rates))  # ∇Φ · F_j for each rate
-    weighted, at_rates = features * weights[:, None], torch.tensordot(rates, slopes, dims=1)
+    weighted = features * weights[:, None]
+    at_rates = torch.tensordot(rates, slopes, dims=1)
     gram = total(weighted.T @ features)
     identity = torch.ones_like(gram[0]).diag()
     root = torch.linalg.cholesky_ex(gram + _RIDGE * identity).L

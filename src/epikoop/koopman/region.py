@@ -64,7 +64,8 @@ class Region:
 
     def times(self) -> np.ndarray:
         """From 0 to `SPANS` spans. The step keeps doubling, as an outbreak starts fast and ends slowly."""
-        equations, end = self.model.equations, SPANS * self.span
+        equations = self.model.equations
+        end = SPANS * self.span
         quickest = (equations.source_of @ (self.rates @ equations.rate_of)).max()
         needed = math.log2(1 + end * quickest / _STEP_BY_RATE / STEPS_A_DOUBLING)
         doublings = math.ceil(np.nan_to_num(needed).clip(4, _MOST_DOUBLINGS))
@@ -76,7 +77,8 @@ class Region:
 
         As one banded system, a hundred outbreaks cost little more than one.
         """
-        equations, band = self.model.equations, starts.shape[1] - 1
+        equations = self.model.equations
+        band = starts.shape[1] - 1
 
         def slope(flat: np.ndarray, _: float) -> np.ndarray:
             return equations.rhs(flat.reshape(starts.shape), rates).ravel()

@@ -58,7 +58,8 @@ def spectrum(
         if step is None:
             growth, frequency = values.real, values.imag
         else:
-            growth, frequency = np.log(np.abs(values)) / step, np.angle(values) / step
+            growth = np.log(np.abs(values)) / step
+            frequency = np.angle(values) / step
             residuals /= np.abs(values) * step
         periods = 2 * np.pi / np.abs(frequency)
     residuals[np.isnan(residuals) | (sizes <= _ABSENT * np.linalg.norm(snapshots))] = np.inf

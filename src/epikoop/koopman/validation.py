@@ -26,7 +26,8 @@ def unseen_starts(region: Region, count: int = 20) -> np.ndarray:
 
 def unseen_errors(operator: LearnedOperator, region: Region, days: float, rates: np.ndarray) -> np.ndarray:
     """E_L∞ from each of the unseen starts, rolled out in latent space alone, against the ODE solver."""
-    starts, times = unseen_starts(region), np.linspace(0, days, 201)
+    starts = unseen_starts(region)
+    times = np.linspace(0, days, 201)
     states = _rolled_out(operator, starts, rates, times[1], len(times))
     return np.abs(states - region.solve(starts, rates, times)).max(axis=(1, 2))
 
@@ -59,7 +60,8 @@ def operator_warnings(operator: LearnedOperator, region: Region, forecast: Tenso
 
 def changed_rates(region: Region, changes: Mapping[str, float]) -> np.ndarray:
     """The region's rates with these in their place. Warns of any outside it."""
-    names, rates = region.model.rate_names, region.rates.copy()
+    names = region.model.rate_names
+    rates = region.rates.copy()
     for name, value in changes.items():
         if name not in names:
             raise InputError(f"the model has no rate {name!r}. {suggest(name, names)}")

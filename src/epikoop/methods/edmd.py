@@ -72,7 +72,8 @@ class EDMD(Method):
         lifted = np.concatenate(
             [operator.rollout(snapshots[0], fitted), operator.rollout(snapshots[-1], ahead)[1:]]
         )
-        grid, states = self.step * np.arange(len(lifted)), lifted[:, : len(self.model.compartments)]
+        grid = self.step * np.arange(len(lifted))
+        states = lifted[:, : len(self.model.compartments)]
         return times.new_tensor(interpolate(times.cpu().numpy(), grid, states))
 
     def spectrum(self) -> Spectrum:

@@ -96,7 +96,8 @@ class FractionalPINN(PINN):
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         states = self(self.grid)
-        sizes, change = states + self.floor, self.equations.rhs(states, self.rates(self.grid))
+        sizes = states + self.floor
+        change = self.equations.rhs(states, self.rates(self.grid))
         change = (change[1:] + change[:-1]) / 2 if self.caputo.averaged else change[1:]
         gap = self.caputo(states, self._alpha()) - change
         return self._weighed(gap / sizes[1:], sizes[1:], self.caputo.step, weight).flatten()

@@ -154,7 +154,8 @@ class KPINN(LatentFlow):
     @torch.no_grad()
     def _anchored(self) -> Anchored:
         if not self._anchor or self._anchor[0] != self.schedule.step:
-            operator, step = self._solved.operator, self.observations.collocation_step / 4
+            operator = self._solved.operator
+            step = self.observations.collocation_step / 4
             times = self.floor.new_tensor(self.observations.grid(step))
             basis = self.basis(times)[0]
             flow = self.basis.slopes(torch.ones_like(basis[0]).diag()).T
@@ -168,7 +169,8 @@ class KPINN(LatentFlow):
     @torch.no_grad()
     def region(self) -> Region:
         """The outbreaks around the fit as it stands."""
-        initial, rates = self.initial_state().clamp(min=0), self._rates()
+        initial = self.initial_state().clamp(min=0)
+        rates = self._rates()
         initial = initial / initial.sum()
         return Region(self.model, initial.cpu().numpy(), rates.cpu().numpy(), self.observations.span)
 

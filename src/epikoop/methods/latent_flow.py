@@ -63,7 +63,9 @@ class LatentFlow(NetworkMethod):
         decays = max(2, math.ceil(_DECAYS_AN_E_FOLD * math.log(fastest / slowest)))
         if self._fixed_dictionary:
             size = len(dictionary(self.model, "d2").names)
-            rotations, decays, fastest = size // 3, size - 2 * (size // 3), 0.5 / onset
+            rotations = size // 3
+            decays = size - 2 * (size // 3)
+            fastest = 0.5 / onset
         return _LinearFlow(span, rotations, torch.logspace(math.log10(slowest), math.log10(fastest), decays))
 
     def _start(self, guess: FirstGuess) -> None:
@@ -129,7 +131,8 @@ class _LinearFlow(nn.Module):
 
     def forward(self, times: Tensor) -> tuple[Tensor, Tensor]:
         elapsed = times[:, None] / self.span
-        radius, angle = (-self.log_dampings.exp() * elapsed).exp(), self.turns * elapsed
+        radius = (-self.log_dampings.exp() * elapsed).exp()
+        angle = self.turns * elapsed
         # Fast decays are cut off before they reach subnormal numbers, which are slow to multiply.
         decayed = (-self.log_decays.exp() * elapsed).clamp(min=-100).exp()
         latent = torch.cat([radius * angle.cos(), radius * angle.sin(), decayed], dim=1)

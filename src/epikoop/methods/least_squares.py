@@ -57,7 +57,8 @@ class LeastSquares(Method):
         step = self.observations.collocation_step / 2
         mesh = torch.arange(int(times.max() / step) + 2, dtype=times.dtype, device=times.device) * step
         mesh, places = torch.cat([times, mesh]).unique(return_inverse=True)
-        initial, rates = self.initial_state(), self.rates(mesh)
+        initial = self.initial_state()
+        rates = self.rates(mesh)
         states, propagators = _Solve.apply(self.model, mesh, initial.detach(), rates.detach())
 
         # The forward sensitivity equations, `δx' = (∂F/∂x) δx + (∂F/∂θ) δθ`, by the trapezoid rule. Their

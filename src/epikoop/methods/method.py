@@ -20,10 +20,11 @@ from epikoop.observation import matching
 from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.observation.likelihood import Likelihood
 from epikoop.observation.sampler import Sampler
-from epikoop.rates.coupled_guess import centre_on_r, first_guess, floors, initial_sd
+from epikoop.rates.coupled_guess import centre_on_r, coupled_guess
 from epikoop.rates.curve import RateCurve
 from epikoop.rates.curves import RateCurves
 from epikoop.rates.first_guess import FirstGuess
+from epikoop.rates.initial_state import floors, initial_sd
 from epikoop.rates.known import GROWTH, Drivers
 from epikoop.solving import ranks
 from epikoop.training.objective import LossSettings
@@ -40,7 +41,7 @@ class Method(Scheduled):
     takes_groups: ClassVar[bool] = True
     _split_terms: ClassVar[frozenset[str]] = frozenset()  # those whose points the ranks share out
     observations: Observations
-    floor: Tensor  # see `first_guess.floors`
+    floor: Tensor  # see `initial_state.floors`
     initial_centre: Tensor
     initial_sd: Tensor
 
@@ -73,7 +74,9 @@ class Method(Scheduled):
 
     def _build_dynamics(self) -> None:
         """The model as it is solved, the streams that it has a place for, and its rates."""
-        name, options, given = type(self).__name__, self.options, self.given
+        name = type(self).__name__
+        options = self.options
+        given = self.given
         if given.groups and not self.takes_groups:
             raise InputError(f"{name} cannot fit groups (data.group_by). Use --model PINN or LeastSquares.")
         self.drivers = Drivers(
@@ -120,7 +123,7 @@ class Method(Scheduled):
 
     def guess_at(self, times: np.ndarray) -> FirstGuess:
         lags = {name: delay.days for name, delay in self.options.delays.items()}
-        return first_guess(self.curves, self.observations, self.options.initial_state, lags, times)
+        return coupled_guess(self.curves, self.observations, self.options.initial_state, lags, times)
 
     def _start(self, guess: FirstGuess) -> None:
         """Create the parameters of the trajectory."""
@@ -185,7 +188,8 @@ class Method(Scheduled):
         return frozenset(name for name in self._terms(gauss_newton) if getattr(self.options.weights, name))
 
     def term(self, name: str, batch: Collocation, loss_settings: LossSettings) -> Tensor:
-        rows, factor = self._residuals(name, batch, loss_settings), self._factor(name)
+        rows = self._residuals(name, batch, loss_settings)
+        factor = self._factor(name)
         return rows if factor == 1 else rows * factor
 
     def _factor(self, name: str) -> float:

@@ -152,7 +152,8 @@ class NetworkMethod(Method):
         return self._weighed(per_capita, sizes, batch.days[:, None], weight)
 
     def jacobian(self, name: str, rows: int, batch: Collocation, loss_settings: LossSettings) -> Jacobian:
-        local, factor = self.linearisation, self._factor(name)
+        local = self.linearisation
+        factor = self._factor(name)
         if name == "regularisation":
             after = sum(parameter.numel() for parameter in self.decoder.readout.parameters()) - rows
             before = self._n_unknowns - rows - after
@@ -172,7 +173,8 @@ class NetworkMethod(Method):
 
     def _constraint_jacobian(self, rows: int, batch: Collocation, loss_settings: LossSettings) -> Jacobian:
         """In the order of `_constraint_residuals`."""
-        local, factor = self.linearisation, self._factor("constraint")
+        local = self.linearisation
+        factor = self._factor("constraint")
         parts = [local.prior(factor)]
         if prior := self.forecast_prior:
             parts.append(local.sampled(self, prior.sampler, lambda expected: factor * prior(expected)))
@@ -217,7 +219,8 @@ class NetworkMethod(Method):
             stored = checkpoint["hyper_parameters"]
             options = {key: self.options.plain()[key] for key in stored} | {"schedule": stored["schedule"]}
             upgraded = type(self)(**upgraded_method(checkpoint["epikoop"]["method"], options, version))
-            self.options, self.schedule.stages = upgraded.options, upgraded.schedule.stages
+            self.options = upgraded.options
+            self.schedule.stages = upgraded.schedule.stages
             self.hparams.update(self.options.plain())
             if hasattr(self, "given"):
                 self.build(self.given)
@@ -227,7 +230,8 @@ class NetworkMethod(Method):
 def _growth_rate(level: Stream) -> float:
     """How fast a level typically grows or shrinks, per day. The lag is long enough to see through noise."""
     positive = np.array(level.values) > 0
-    times, logs = np.array(level.end)[positive], np.log(np.array(level.values)[positive])
+    times = np.array(level.end)[positive]
+    logs = np.log(np.array(level.values)[positive])
     lag = len(times) // 12 + 1
     slopes = np.abs(logs[lag:] - logs[:-lag]) / (times[lag:] - times[:-lag])
     return float(np.median(slopes)) if len(slopes) else 0.0

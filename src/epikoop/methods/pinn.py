@@ -44,7 +44,8 @@ class PINN(NetworkMethod):
         return self.flows_are_local and not self.options.hidden and self.options.basis != "tanh"
 
     def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
-        warp, times = TimeWarp(resolution, onset, _EARLY_UNITS), self.observations.collocation()[0]
+        warp = TimeWarp(resolution, onset, _EARLY_UNITS)
+        times = self.observations.collocation()[0]
         if not self.follows_breaks:
             return _TanhUnits(warp, span)
         if self.drivers.need_fine_basis:
@@ -88,6 +89,7 @@ class _TanhUnits(nn.Module):
         self.log_widths = nn.Parameter(torch.full_like(self.centres, math.log(_WIDTH)))
 
     def forward(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        times, widths = times[:, None], self.log_widths.exp()
+        times = times[:, None]
+        widths = self.log_widths.exp()
         values = ((self.warp.position(times) - self.centres) / widths).tanh()
         return values, (1 - values**2) * self.warp.speed(times) / widths

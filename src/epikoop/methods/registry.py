@@ -32,7 +32,8 @@ def snapshot(method: Method) -> dict[str, Any]:
 
 def restore(checkpoint: dict[str, Any]) -> Method:
     name, version = checkpoint["epikoop"]["method"], checkpoint["epikoop"]["format"]
-    kind, stored = named(name), upgraded_method(name, checkpoint["hyper_parameters"], version)
+    kind = named(name)
+    stored = upgraded_method(name, checkpoint["hyper_parameters"], version)
     # A user's subclass may have hyperparameters of its own.
     method = kind(**{key: value for key, value in stored.items() if key in kind.Options.model_fields})
     method.on_load_checkpoint(checkpoint)

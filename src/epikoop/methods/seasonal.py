@@ -78,14 +78,17 @@ class Seasonal(LightningModule):
 
     def __init__(self, weeks: int = 5, seed: int = 0, **options: Any) -> None:
         super().__init__()
-        self.options, self.weeks, self.seed = LearnerOptions.parse(options, "learner"), weeks, seed
+        self.options = LearnerOptions.parse(options, "learner")
+        self.weeks = weeks
+        self.seed = seed
         self.save_hyperparameters({"weeks": weeks, "seed": seed, **self.options.plain()})
         self.candidates = list(product(self.options.units, self.options.input_noise))
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "record"):
             data = self.trainer.datamodule  # type: ignore[attr-defined]
-            examples, history = data.examples(self.weeks, self.options.without), data.history
+            examples = data.examples(self.weeks, self.options.without)
+            history = data.history
             shown = {name: getattr(history, name) for name in ("digest", "cut_off", "published")}
             self._build(
                 TrainingRecord(features=examples.names, years=examples.years, series=examples.series, **shown)
@@ -159,7 +162,8 @@ class Seasonal(LightningModule):
             self._build(record)
 
     def _build(self, record: TrainingRecord) -> None:
-        self.record, features = record, len(record.features)
+        self.record = record
+        features = len(record.features)
         units = [units for units, _ in self.candidates for _ in range(2 * _FOLDS)]
         self.networks = LiftedOperators(features, units, self.weeks, torch.Generator().manual_seed(self.seed))
         if "operator" in self.options.without:

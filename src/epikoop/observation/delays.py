@@ -40,7 +40,8 @@ class Delay(Options):
         if self.mean is None:
             return np.array(self.pmf) / sum(self.pmf)
         if self.sd and self.sd > 1e-3 * self.mean:
-            shape, scale = (self.mean / self.sd) ** 2, self.sd**2 / self.mean
+            shape = (self.mean / self.sd) ** 2
+            scale = self.sd**2 / self.mean
             days = np.arange(min(math.ceil(scale * gammaincinv(shape, 1 - _TAIL)), _LONGEST) + 2.0)
             integral = days * gammainc(shape, days / scale) - self.mean * gammainc(shape + 1, days / scale)
         else:
@@ -57,7 +58,8 @@ class Delay(Options):
 
 def share_reported(chances: np.ndarray, day: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The share of a day's events that is reported from `start` to `end`. The three broadcast."""
-    lags, reported = np.arange(len(chances) + 1), np.r_[0, chances.cumsum()]
+    lags = np.arange(len(chances) + 1)
+    reported = np.r_[0, chances.cumsum()]
     return np.interp(end - day, lags, reported) - np.interp(start - day, lags, reported)
 
 

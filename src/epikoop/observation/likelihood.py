@@ -41,7 +41,8 @@ class Likelihood(nn.Module):
 
     def __init__(self, observations: Observations, options: NoiseOptions, floors: dict[str, float]) -> None:
         super().__init__()
-        self.options, self.levels = options, _kind_of_levels(options, observations)
+        self.options = options
+        self.levels = _kind_of_levels(options, observations)
         measured = observations.levels if self.levels in ("lognormal", "gaussian") else []
         self._counted = observations.streams[len(measured) :]
         self.n_measured = sum(len(stream.values) for stream in measured)

@@ -29,7 +29,8 @@ def dispersion(stream: Stream) -> float:
     weeks = np.diff(stream.middle, prepend=stream.middle[0]) / 7
     log_posterior = _log_prior(_DISPERSIONS, *_DISPERSION_PRIOR) + _log_prior(_WALK_SDS, *_WALK_PRIOR)
 
-    level, slope = logs[0], 0.0
+    level = logs[0]
+    slope = 0.0
     level_var, covariance, slope_var = _VAGUE, 0.0, _VAGUE
     for log, variance, step in zip(logs, variances, weeks, strict=True):
         # Predict.

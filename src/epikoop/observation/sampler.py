@@ -106,7 +106,8 @@ class Sampler(nn.Module):
         sums, points, streams, weights = self._entries
         is_count = streams >= self._n_levels
         weights = weights * np.where(is_count, np.diff(self._times, prepend=0)[points] / 2, 1)
-        ends, starts = (sums, points, streams, weights), (sums, points - 1, streams, weights)
+        ends = (sums, points, streams, weights)
+        starts = (sums, points - 1, streams, weights)
         return Entries(*(np.r_[end, start[is_count]] for end, start in zip(ends, starts, strict=True)))
 
 
@@ -148,7 +149,9 @@ def _steps(times: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.
 def _openings(streams: list[Stream], chances: list[np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
     """The rows that hold events from before the window, and their shares of days -1, -2, ..."""
     days = -np.arange(1, 1 + max((len(delay) for delay in chances if delay is not None), default=0))
-    rows, shares, first = [np.zeros(0, dtype=int)], [np.zeros((0, len(days)))], 0
+    rows = [np.zeros(0, dtype=int)]
+    shares = [np.zeros((0, len(days)))]
+    first = 0
     for stream, delay in zip(streams, chances, strict=True):
         if delay is not None:
             (early,) = np.nonzero(np.array(stream.start) < len(delay))

@@ -112,7 +112,8 @@ def _fit(task: Task) -> dict[str, Any]:
     record = {"status": fit.status, "warnings": " ".join(fit.warnings)}
     if fit.status == "failed":
         return record
-    estimates, truth = fit.parameters.estimate.to_dict(), fit.background.true_parameters
+    estimates = fit.parameters.estimate.to_dict()
+    truth = fit.background.true_parameters
     rates = [name for name in truth.keys() & estimates if name != "alpha" and truth[name]]
     misses = [abs(estimates[name] / truth[name] - 1) for name in rates]
     total = fit.trajectory[list(fit.method.model.compartments)].sum(axis=1)

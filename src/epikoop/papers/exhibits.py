@@ -83,7 +83,8 @@ def summary(fits: pd.DataFrame, by: list[str], columns: list[str]) -> pd.DataFra
 
 def beside(ours: pd.DataFrame, printed: dict[Any, Any], columns: list[str]) -> pd.DataFrame:
     """Put the paper's row before each group of ours. `printed` is keyed by our first columns."""
-    by, rows = list(ours.columns[: len(next(iter(printed)))]), []
+    by = list(ours.columns[: len(next(iter(printed)))])
+    rows = []
     for labels, group in ours.groupby(by, sort=False):
         if labels in printed:
             row = *labels, PAPER, *printed[labels]

@@ -58,14 +58,16 @@ def _gap(predicted: np.ndarray, truth: np.ndarray) -> float:
 def _dictionaries() -> Exhibits:
     errors, modes, unseen = [], [], []
     for disease in _DISEASES:
-        outbreak, predictions = _outbreak(disease), {}
+        outbreak = _outbreak(disease)
+        predictions = {}
         truth = outbreak.trajectory(_TIMES)
         more, tests = (
             [_outbreak(disease, initial_state={"i": i}).trajectory(_TIMES) for i in starts]
             for starts in (_MORE_STARTS, _UNSEEN_STARTS)
         )
         for kind in ("d1", "d2"):
-            labels, lift = {"disease": disease, "dictionary": kind}, dictionary(outbreak.dynamics, kind)
+            labels = {"disease": disease, "dictionary": kind}
+            lift = dictionary(outbreak.dynamics, kind)
             lifted = lift(truth)
             one = fit_operator(lifted)
             predictions[kind] = states = one.rollout(lifted[0], len(truth) - 1)[:, :4]
@@ -102,7 +104,8 @@ def _dictionaries() -> Exhibits:
 
 
 def _measles() -> Exhibits:
-    outbreak, times = _outbreak("measles"), _STEP * np.arange(5001)
+    outbreak = _outbreak("measles")
+    times = _STEP * np.arange(5001)
     lifted = dictionary(outbreak.dynamics, "d2")(outbreak.trajectory(times))
     rows, predictions = [], {}
     for last in (500, 200):
@@ -116,8 +119,10 @@ def _measles() -> Exhibits:
 
 def _control() -> Exhibits:
     influenza = _outbreak("influenza")
-    model, times = influenza.dynamics, np.arange(201) / 2
-    lift, usual = dictionary(model, "d2"), np.array([influenza.rates[name] for name in model.rate_names])
+    model = influenza.dynamics
+    times = np.arange(201) / 2
+    lift = dictionary(model, "d2")
+    usual = np.array([influenza.rates[name] for name in model.rate_names])
 
     def outbreak(day: float, change: float) -> tuple[np.ndarray, np.ndarray]:
         moved = change * usual * np.equal(model.rate_names, "beta")
@@ -125,7 +130,8 @@ def _control() -> Exhibits:
         return lift(states), change * (times[:-1, None] >= day)
 
     runs, controls = zip(*(outbreak(*change) for change in product((10, 30, 60), (-0.2, 0.2))), strict=True)
-    operator, rows = fit_operator(runs, controls), []
+    operator = fit_operator(runs, controls)
+    rows = []
     for day, change in ((45, -0.125), (20, 0.1), (5, -0.15), (45, -0.4)):
         truth, control = outbreak(day, change)
         told, untold = (operator.rollout(truth[0], len(control), inputs) for inputs in (control, 0 * control))
@@ -145,13 +151,15 @@ def _control() -> Exhibits:
 def _nsfd() -> Exhibits:
     waning = {"rates.omega": 0.1, "initial_state": {"i": 0.0001, "r": 0.9}}
     outbreaks = {name: partial(_outbreak, name) for name in _DISEASES}
-    days, rows = np.arange(201.0), []
+    days = np.arange(201.0)
+    rows = []
     for name, outbreak in {**outbreaks, "waning": partial(_outbreak, "measles", **waning)}.items():
         exact = outbreak(solver="reference").trajectory(days)
         for scheme, solver in {"as printed": "nsfd_printed", "conservative": "nsfd"}.items():
             runs = {step: outbreak(solver=solver, step=step).trajectory(days) for step in _NSFD_STEPS}
             gaps = {f"step {step}": _gap(run, exact) for step, run in runs.items()}
-            order, lowest = np.log2(gaps["step 0.1"] / gaps["step 0.05"]), runs[0.1][:, 3].min()
+            order = np.log2(gaps["step 0.1"] / gaps["step 0.05"])
+            lowest = runs[0.1][:, 3].min()
             rows.append({"case": name, "scheme": scheme, **gaps, "order": order, "lowest d": lowest})
     yield Table(
         "nsfd",

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from epikoop.dynamics.model import FASTEST_RATE, RESERVED_NAMES, Model
+from epikoop.dynamics.checks import FASTEST_RATE, RESERVED_NAMES
+from epikoop.dynamics.model import Model
 from epikoop.dynamics.turnover import BIRTHS
 from epikoop.rates.known import IMPORTATION
 from epikoop.rates.options import Rate

@@ -24,7 +24,8 @@ class RateCurve(nn.Module):
     def __init__(self, name: str, rate: Rate, observations: Observations | None = None) -> None:
         super().__init__()
         self.name, self.rate = name, rate
-        self.multiplies, self.breaks = name, np.empty(0)
+        self.multiplies = name
+        self.breaks = np.empty(0)
         self.learned = rate.fixed is None
         self.drift = rate.drift if self.learned else None
         self.guess = rate.centre(name)
@@ -93,7 +94,8 @@ class KnownCurve(RateCurve):
 
     def __init__(self, name: str, daily: np.ndarray, multiplies: str | None = None) -> None:
         super().__init__(name, Rate(fixed=float(daily.mean())))
-        self.multiplies, self.breaks = multiplies or name, rough_days(daily)
+        self.multiplies = multiplies or name
+        self.breaks = rough_days(daily)
         self.register_buffer("daily", torch.tensor(daily), persistent=False)
 
     @property

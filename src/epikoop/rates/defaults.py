@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from epikoop.dynamics.model import Model
-from epikoop.rates.first_guess import state_for_r
+from epikoop.rates.initial_state import state_for_r
 from epikoop.rates.options import Rate
 
 _LARGEST_SHARE = 0.99  # of a flow that another may divert

@@ -38,7 +38,9 @@ class EffectCurve(RateCurve):
 
     def __init__(self, name: str, effect: Effect, multiplies: str, observations: Observations) -> None:
         super().__init__(name, Rate(fixed=effect.fixed or 1.0), observations)
-        self.effect, self.multiplies, self.bounds = effect, multiplies, (-_LARGEST, _LARGEST)
+        self.effect = effect
+        self.multiplies = multiplies
+        self.bounds = (-_LARGEST, _LARGEST)
         self.knots = self.knots[:0]
         first = observations.first_date
         self.days_into_year = first.timetuple().tm_yday - 1 if first else 0

@@ -10,6 +10,7 @@ from epikoop.dynamics.model import Model
 from epikoop.dynamics.turnover import BIRTHS
 from epikoop.errors import InputError
 from epikoop.rates.curve import RateCurve
+from epikoop.rates.initial_state import floors_of_one, known_state
 from epikoop.rates.search import search_globally
 
 _EARLIER_GROWTH = 0.1  # a day; counts are taken to have grown like this before the window
@@ -19,52 +20,6 @@ class FirstGuess(NamedTuple):
     times: np.ndarray
     states: np.ndarray
     rates: np.ndarray  # the guesses, or at each time what the counts call for
-
-
-def floors(model: Model, observations: Observations, known: dict[str, float], reported: float) -> np.ndarray:
-    """What to add to each compartment before taking its logarithm: nothing, unless it is ever zero.
-
-    One that starts empty gets at least a day's first counts, of which the share `reported` is seen. With less
-    than flows into it in a day, its logarithm would bend too sharply for a network to follow.
-    """
-    seen = {stream.name: stream.values for stream in observations.levels}
-    smallest = min((value for value in known.values() if value > 0), default=1e-6)
-    first_counts = max((stream.values[0] / stream.days[0] for stream in observations.counts), default=0)
-    smallest = max(smallest, first_counts / reported / (observations.population or 1))
-    result = {}
-    for name in model.levels:
-        values = np.array([*seen.get(name, []), known.get(name, 1.0)])
-        positive = values[(values > 0) & (values < 1)]
-        least = positive.min() if len(positive) else smallest
-        result[name] = float(least - values.min()) if values.min() <= 0 else 0.0
-    return known_state(model, result)
-
-
-def known_state(model: Model, known: dict[str, float]) -> np.ndarray:
-    """The `known` levels, each spread evenly over its stages. The other compartments are NaN."""
-    state = np.full(len(model.compartments), np.nan)
-    for name, mask in model.levels.items():
-        state[mask > 0] = known.get(name, np.nan) / mask.sum()
-    return state
-
-
-def state_for_r(model: Model, known: dict[str, float]) -> np.ndarray:
-    """The `known` levels, with everyone else susceptible, unless the susceptible are known too."""
-    state = known_state(model, known)
-    susceptible = 1 - np.nansum(state) if np.isnan(state[0]) else state[0]
-    state = np.r_[max(susceptible, 1e-6), np.nan_to_num(state[1:])]
-    # Whoever is left over is alive and not susceptible, and that is all that R asks of them.
-    state[model.compartments.index(model.infected[0])] += max(1 - state.sum(), 0)
-    return state
-
-
-def known_arrivals(model: Model, rates: np.ndarray) -> np.ndarray:
-    """What flows of known size bring each day to the compartments outside the course of infection."""
-    eq = model.equations
-    nowhere_empty = (model.disease_free + 1e-3) / (1 + 1e-3 * len(model.compartments))
-    known_flows = eq.flows(nowhere_empty, rates) * eq.pool_of.any(axis=0)
-    arrivals = known_flows @ eq.change.clip(min=0)
-    return arrivals * (model.disease_free == 0) * ~np.isin(model.compartments, model.infected)
 
 
 def first_guess(
@@ -82,7 +37,8 @@ def first_guess(
     if not observations.counts:
         states = _following_levels(model, rates, times, seen)
         if (better := search_globally(model, observations, curves, states[0])) is not None:
-            rates, states = better, _following_levels(model, better, times, seen)
+            rates = better
+            states = _following_levels(model, better, times, seen)
         return FirstGuess(times, states, np.tile(rates, (len(times), 1)))
 
     _check_totals(model, observations)
@@ -104,7 +60,7 @@ def _seen_levels(
     times: np.ndarray,
 ) -> np.ndarray:
     """The observed levels, interpolated in their logarithms, and the `known` start. The rest is NaN."""
-    floor = floors(model, observations, known, guesses["reporting"] * guesses["population_share"])
+    floor = floors_of_one(model, observations, known, guesses["reporting"] * guesses["population_share"])
     seen = np.full((len(times), len(model.compartments)), np.nan)
     for stream in observations.levels:
         mask = model.levels[stream.name]
@@ -134,7 +90,8 @@ def _daily_flows(
 def _check_totals(model: Model, observations: Observations) -> None:
     """Unless immunity wanes, nobody is counted twice."""
     for stream in observations.counts:
-        total, population = sum(stream.values), observations.population or 1
+        total = sum(stream.values)
+        population = observations.population or 1
         if total > population and (stream.name == "deaths" or not _wanes(model)):
             raise InputError(
                 f"{stream.name} add up to {total:,.0f} in the window, above the population of "
@@ -154,7 +111,9 @@ def _following_levels(model: Model, rates: np.ndarray, times: np.ndarray, seen: 
     # A hidden compartment starts as large as the infected that are seen, or else as the best stand-in.
     not_susceptible = 1 - first[0] if first[0] else 0
     size = np.clip(first[infected].max() or first[1:].max() or not_susceptible, 1e-6, 0.1)
-    state, states, equations = np.where(infected, size, size / 10), [], model.equations
+    state = np.where(infected, size, size / 10)
+    states = []
+    equations = model.equations
     for observed, step in zip(seen, np.diff(times, append=times[-1]), strict=True):
         state = np.where(np.isnan(observed), state, observed)
         if np.isnan(observed[0]):
@@ -214,7 +173,9 @@ def _following_counts(
     model: Model, rates: np.ndarray, times: np.ndarray, daily: dict[str, np.ndarray], immune: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states under the infections that the first stream implies, and the rates that would cause those."""
-    eq, progression, name = model.equations, _Progression.of(model, rates), next(iter(daily))
+    eq = model.equations
+    progression = _Progression.of(model, rates)
+    name = next(iter(daily))
     infections = daily[name] / progression.counted[name]
     states = [infections[0] * progression.after_growth(_EARLIER_GROWTH).clip(min=1e-3)]
     for new, step in zip(infections[1:], np.diff(times), strict=True):
@@ -228,7 +189,8 @@ def _following_counts(
     reserve = 0.1 * max(1 - immune.sum(axis=-1).max(), 1e-6)
     room = np.maximum(1 - immune.sum(axis=-1), 1e-6) - reserve
     scale = min(1, (room / np.array(states)[:, 1:].sum(axis=1)).min())
-    fractions, infections = scale * np.array(states) + immune, scale * infections
+    fractions = scale * np.array(states) + immune
+    infections = scale * infections
     fractions[:, 0] = 1 - fractions[:, 1:].sum(axis=1)
     at_guess = eq.flows(fractions, rates) @ (1 - eq.spontaneous) + 1e-30
     transmits = eq.rate_of @ (1 - eq.spontaneous) > 0

@@ -58,7 +58,8 @@ class Mixing(Options):
 
 
 def _contacts(cells: pd.DataFrame, name: str) -> dict[str, dict[str, float]]:
-    rows, columns = [str(label).strip() for label in cells.iloc[:, 0]], [str(c).strip() for c in cells][1:]
+    rows = [str(label).strip() for label in cells.iloc[:, 0]]
+    columns = [str(c).strip() for c in cells][1:]
     if len(rows) != len(columns):
         unpaired = [label for label in (*rows, *columns) if (label in rows) != (label in columns)]
         shape = f"it has {len(rows)} row(s) and {len(columns)} column(s) of contacts"
@@ -84,7 +85,8 @@ def _contacts(cells: pd.DataFrame, name: str) -> dict[str, dict[str, float]]:
 
 
 def _in_order(by_name: dict[str, Any], groups: list[str], place: str) -> list[Any]:
-    folded, known = {name.casefold(): name for name in by_name}, {group.casefold() for group in groups}
+    folded = {name.casefold(): name for name in by_name}
+    known = {group.casefold() for group in groups}
     lacking = [group for group in groups if group.casefold() not in folded]
     spare = [name for name in by_name if name.casefold() not in known or folded[name.casefold()] != name]
     if lacking or spare:
@@ -97,7 +99,8 @@ def _in_order(by_name: dict[str, Any], groups: list[str], place: str) -> list[An
 
 def reciprocity_warnings(matrix: np.ndarray, sizes: dict[str, float]) -> list[str]:
     """A warning unless `N[a] C[a, b]` is near `N[b] C[b, a]`: both count the same meetings."""
-    groups, people = list(sizes), np.array(list(sizes.values()))
+    groups = list(sizes)
+    people = np.array(list(sizes.values()))
     if _is_reciprocal(matrix, people):
         return []
     meetings = people[:, None] * matrix
@@ -122,5 +125,6 @@ def _excess(matrix: np.ndarray, people: np.ndarray) -> np.ndarray:
 
 def _is_reciprocal(matrix: np.ndarray, people: np.ndarray) -> bool:
     between = people[:, None] * matrix * (1 - np.eye(len(matrix)))
-    larger, smaller = np.maximum(between, between.T).sum(), np.minimum(between, between.T).sum()
+    larger = np.maximum(between, between.T).sum()
+    smaller = np.minimum(between, between.T).sum()
     return bool(larger <= _TYPICAL_RATIO * smaller and _excess(matrix, people).max() <= _WORST_RATIO)

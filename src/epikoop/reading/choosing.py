@@ -50,7 +50,9 @@ def _targets(layout: Layout) -> list[str]:
 
 def _named_streams(layout: Layout, named: dict[str, str]) -> dict[str, Values]:
     """Those of the `named` streams that this sheet has. A name is a heading or a target."""
-    sheet, targets, streams = layout.sheet, _targets(layout), {}
+    sheet = layout.sheet
+    targets = _targets(layout)
+    streams = {}
     value = sheet.first(headings.VALUES)
     for stream, name in named.items():
         shared = list(named.values()).count(name) > 1
@@ -81,7 +83,8 @@ def _known_streams(layout: Layout, options: ReadOptions) -> dict[str, Values]:
 
 def _by_heading(layout: Layout, options: ReadOptions) -> dict[str, Values]:
     """For each stream of counts, the best of the columns that name it. New counts go before totals."""
-    sheet, streams = layout.sheet, dict(layout.streams)
+    sheet = layout.sheet
+    streams = dict(layout.streams)
     free = [name for name in sheet.headings if Values(name) not in streams.values()]
     counts = [name for name in free if _may_count(layout, name)]
     for stream, words in headings.STREAMS.items():
@@ -98,7 +101,8 @@ def _by_heading(layout: Layout, options: ReadOptions) -> dict[str, Values]:
 
 def _with_levels(layout: Layout, options: ReadOptions) -> dict[str, Values]:
     """The layout's streams, and its compartments. In a model's table, any spare column of numbers is one."""
-    sheet, streams = layout.sheet, dict(layout.streams)
+    sheet = layout.sheet
+    streams = dict(layout.streams)
     spelling = {key(stream): stream for stream in headings.COMPARTMENTS + options.flows}
     levels = among(sheet.headings, tuple(spelling))
     if layout.of_a_model:
@@ -125,7 +129,8 @@ def _says_running_total(heading: str) -> bool:
 
 def _by_target(layout: Layout, value: str, options: ReadOptions) -> dict[str, Values]:
     """A rate or an average is read only from a table that has nothing else."""
-    targets, streams = _targets(layout), {}
+    targets = _targets(layout)
+    streams = {}
     all_derived = all(map(headings.says_derived, targets))
     for stream in headings.STREAMS:
         own = [label for label in targets if headings.streams_mentioned(label) == [stream]]
@@ -165,7 +170,8 @@ def _measures(layout: Layout) -> list[str]:
 
 def _with_imports(layout: Layout) -> Layout:
     """A column may label each row as local or imported. Cases are then both together."""
-    sheet, cases = layout.sheet, layout.streams.get("cases")
+    sheet = layout.sheet
+    cases = layout.streams.get("cases")
     if cases is None or cases.target or "imported" in layout.streams:
         return layout
     for name in sheet.headings:
@@ -232,7 +238,8 @@ def _unnamed_stream(sheet: Sheet, options: ReadOptions, target: str | None = Non
 
 def _places_to_rows(layout: Layout, options: ReadOptions) -> Layout:
     """With no heading that names a stream and one row a date, each column of numbers may be a place."""
-    sheet, spread = layout.sheet, _measures(layout)
+    sheet = layout.sheet
+    spread = _measures(layout)
     or_cases = "If each row is one case, set --data.line_list true."
     if not spread:
         raise sheet.error(f"none of {quoted(sheet.headings)} holds counts. Add a column of cases. {or_cases}")

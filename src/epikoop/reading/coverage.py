@@ -24,7 +24,9 @@ class Covered(NamedTuple):
 
 def covered(table: Table, series: Series, row_sums: np.ndarray | None, notes: Notes) -> Covered:
     """The intervals of a flow. `row_sums` adds up the new counts in each row; None for running totals."""
-    days, values, options = series.values.index.to_numpy(), series.values.to_numpy(), table.options
+    days = series.values.index.to_numpy()
+    values = series.values.to_numpy()
+    options = table.options
     if START in series.rows and row_sums is not None and not table.layout.line_list:
         start, ends = _stated(table, series, notes)
         remark = "new counts, each from its start to its end"
@@ -112,7 +114,8 @@ def period_ends(table: Table, days: np.ndarray, period: str, cumulative: bool, n
 
 def _stated(table: Table, series: Series, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """The first and last day of each row, in a table with columns for them."""
-    start, end = series.rows[START].to_numpy(), series.values.index.to_numpy()
+    start = series.rows[START].to_numpy()
+    end = series.values.index.to_numpy()
     if (start < end).all() and (start[1:] == end[:-1]).any() and (start[1:] != end[:-1] + 1).all():
         notes.remark("Each row ends on the day that the next starts, which is counted with the next.")
         end = end - 1

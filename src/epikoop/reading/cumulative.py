@@ -24,7 +24,8 @@ def running_totals(table: Table, flows: dict[str, Series], notes: Notes) -> dict
     agreed = set(verdicts.values()) - {None}
     undecided = [name for name in flows if verdicts[name] is None and len(agreed) != 1]
     for name in undecided:
-        values, label = flows[name].values.dropna().to_numpy(), table.layout.streams[name].label
+        values = flows[name].values.dropna().to_numpy()
+        label = table.layout.streams[name].label
         if len(values) < 2 or not values.any():
             continue
         problem = f"{label!r} hardly ever falls, so it may be cumulative or a growing outbreak."
@@ -111,7 +112,8 @@ def _too_steady_for_new_counts(values: np.ndarray) -> bool:
     fourth differences, in which the trend is all but gone, 70v. A step with trend m and standard deviation s
     is a fall with chance Φ(-m / s).
     """
-    steps, bends = np.diff(values), np.diff(values, 2)
+    steps = np.diff(values)
+    bends = np.diff(values, 2)
     poisson = values[1:] if (values % 1 == 0).all() else np.full(len(steps), 1e-12)
     noise = (np.diff(values, 4) ** 2).sum() / (70 * poisson[1:-2].sum())
     # Chernoff's bound for χ²/k. The differences overlap, so that about three make one degree of freedom.

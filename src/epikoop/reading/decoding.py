@@ -53,7 +53,8 @@ def text_rows(content: bytes, name: str, encoding: str | None, notes: Notes) -> 
                     f"{name}, line {line}: a quotation mark is never closed. Close or remove it."
                 )
             yield line, row
-            line, width = last + 1, len(row)
+            line = last + 1
+            width = len(row)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{name}: cannot decode the text ({error}). Set --data.encoding.") from None
     except csv.Error as error:

@@ -77,5 +77,6 @@ def _recurring(gaps: np.ndarray) -> np.ndarray:
     """Whether each gap between days is one of those that come on the same weekdays in most weeks."""
     days = pd.Series(np.cumsum(gaps))
     alike = days.groupby([gaps, days % 7])
-    times, weeks = alike.transform("size"), (alike.transform("max") - alike.transform("min")) / 7 + 1
+    times = alike.transform("size")
+    weeks = (alike.transform("max") - alike.transform("min")) / 7 + 1
     return ((gaps > 1) & (gaps < 7) & (times >= 3) & (times > weeks / 2)).to_numpy()

@@ -34,7 +34,9 @@ class _GroupedSource(Source):
     def __init__(self, path: Input, options: ReadOptions, column: str) -> None:
         super().__init__(path, options)
         self._columns = {table: found for table in self._tables if (found := table.sheet.find(column))}
-        self._column, self._input_tables, self._inputs = column, self._inputs, {}
+        self._column = column
+        self._input_tables = self._inputs
+        self._inputs = {}
         if not self._columns:
             self._tables[0].sheet.require(column, "group_by")
         if any(name in table.summed for table, name in self._columns.items()):

@@ -49,14 +49,16 @@ def periodic(
 
     `row_sums` adds up the counts in each row, which shows best what a gap means unless `absent` says.
     """
-    remark, daily = f"new counts, {period}", period == "daily"
+    remark = f"new counts, {period}"
+    daily = period == "daily"
     if (periods.periods_between(days, period) % 1).any():
         return flows(periods.first_days(days, period), days, values), remark
     zeros = _omitted_zeros(days, np.where(np.isnan(values), np.nan, row_sums), period, absent)
     if len(zeros):
         remark += f"; dates without a row, taken as zero: {len(zeros)}"
     known = ~np.isnan(values)
-    steps, row_sums = periods.periods_between(days[known], period), row_sums[known]
+    steps = periods.periods_between(days[known], period)
+    row_sums = row_sums[known]
     zero_before = np.diff(np.searchsorted(zeros, days[known])) > 0
     open_gaps = (steps > 1) & ~zero_before
     holds = open_gaps & (absent == "in_next")  # whether the count after a gap holds the gap's too
@@ -65,7 +67,8 @@ def periodic(
         judged = daily | (np.diff(np.flatnonzero(known)) == 1)
         holds = open_gaps & judged & gaps.carried(steps, row_sums, daily)
         gaps.warn_of_missing(steps, row_sums, open_gaps & judged & ~holds, daily, notes)
-    days, spans = days[known], np.append(1, np.where(holds, steps, 1))
+    days = days[known]
+    spans = np.append(1, np.where(holds, steps, 1))
     if daily and holds.any():
         spans[0] = _first_span(days, spans)
     if holds.any():

@@ -34,7 +34,8 @@ def is_line_list(layout: Layout, options: ReadOptions) -> bool:
 
 def counted(layout: Layout, options: ReadOptions) -> Layout:
     """`layout` with one stream that counts the rows."""
-    sheet, time = layout.sheet, layout.clock.columns[-1]
+    sheet = layout.sheet
+    time = layout.clock.columns[-1]
     named = [stream for stream in options.columns if stream not in headings.ROLES]
     if len(named) > 1 or any(sheet.find(options.columns[s]) is None for s in named):
         raise sheet.error("a line list is one stream. Name only its dates: --data.columns '{date: NAME}'.")

@@ -29,7 +29,8 @@ class Lookup:
         return None
 
     def population(self, name: str, column: str) -> float | None:
-        own, people = self._sheet.find(column), self._sheet.first(headings.POPULATIONS)
+        own = self._sheet.find(column)
+        people = self._sheet.first(headings.POPULATIONS)
         if own is None or own not in self._keys or people is None:
             return None
         found = self._rows(own, name)[people]

@@ -35,7 +35,8 @@ def read_cells(path: str | Path) -> pd.DataFrame:
         forecasts = read_cells("2025-01-11-team-model.parquet")
         values = pd.to_numeric(forecasts["value"])
     """
-    path, notes = Path(path), Notes()
+    path = Path(path)
+    notes = Notes()
     content, name = unpacked(file_bytes(path), path.name)
     if content.startswith(b"PAR1") or is_workbook(content):
         return file_sheet(content, name, ReadOptions()).cells

@@ -61,7 +61,8 @@ def _refuse_totals(table: Table, wide: pd.DataFrame, column: str) -> None:
     wide = wide[sizes[sizes > 0].sort_values(ascending=False, kind="stable").index]
     counts = wide.to_numpy(float)
     for i, label in enumerate(wide.columns[:_LARGEST]):
-        total, smaller = counts[:, i], counts[:, i + 1 :]
+        total = counts[:, i]
+        smaller = counts[:, i + 1 :]
         for chosen in _likely_parts(total, smaller):
             misfit = np.abs(total - smaller[:, chosen].sum(axis=1)).sum()
             # Among many subsets one may come close by chance, but not closer than the noise of counts.
@@ -79,10 +80,12 @@ def _refuse_totals(table: Table, wide: pd.DataFrame, column: str) -> None:
 def _likely_parts(total: np.ndarray, smaller: np.ndarray) -> Iterator[np.ndarray]:
     """Subsets of `smaller` that may add up to `total`: all, the largest that fit, and by regression."""
     yield np.ones(smaller.shape[1], bool)
-    left, fitting = total, np.zeros(smaller.shape[1], bool)
+    left = total
+    fitting = np.zeros(smaller.shape[1], bool)
     for i, part in enumerate(smaller.T):
         if np.clip(part - left, 0, None).sum() <= _TOLERANCE * part.sum():
-            left, fitting[i] = left - part, True
+            left = left - part
+            fitting[i] = True
     yield fitting
     if 1 < smaller.shape[1] < min(len(total), 200):
         yield np.linalg.lstsq(smaller, total)[0] > 0.5

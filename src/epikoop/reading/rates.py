@@ -14,8 +14,10 @@ _USUAL = 100_000.0
 
 def denominator(table: Table, name: str, values: np.ndarray, is_flow: bool, notes: Notes) -> float | None:
     """Per how many people the stream `name` is given. None for counts."""
-    sheet, (column, _) = table.sheet, table.layout.streams[name]
-    label, unit = table.layout.streams[name].label, sheet.first(("unit", "units"))
+    sheet = table.sheet
+    (column, _) = table.layout.streams[name]
+    label = table.layout.streams[name].label
+    unit = sheet.first(("unit", "units"))
     units = sheet.sample(unit) if unit else []
     fractional = bool((values % 1).any())
     per = settled(
@@ -38,7 +40,8 @@ def denominator(table: Table, name: str, values: np.ndarray, is_flow: bool, note
 
 def warn_of_windows(table: Table, name: str, found: Intervals, notes: Notes) -> None:
     """Daily values of a moving window overlap, so they are too smooth, late, and perhaps too high."""
-    label, daily = table.layout.streams[name].label, found.start == found.end
+    label = table.layout.streams[name].label
+    daily = found.start == found.end
     if table.options.period or daily.sum() < max(2, len(daily) / 2):
         return
     several_days = re.search(r"(7|14|seven)(d\b|day|tage)|weekly", headings.key(label))

@@ -63,7 +63,8 @@ def _without_forecast_columns(sheet: Sheet) -> Sheet:
 
 
 def _dates_to_rows(sheet: Sheet, dated: list[str]) -> Sheet:
-    between, known = sheet.headings[sheet.headings.index(dated[0]) :], set(dated)
+    between = sheet.headings[sheet.headings.index(dated[0]) :]
+    known = set(dated)
     # A mistyped date among the headings is then reported, not skipped.
     sheet = melted(sheet, [name for name in between if name in known or name[:1].isdigit()], "date")
     if len(sheet.headings) > 2 and not sheet.first(headings.PLACES + headings.TARGETS):

@@ -93,24 +93,20 @@ def sheet_under(
     header: list[str], rows: Rows, name: str, notes: Notes, unread: Collection[int] = ()
 ) -> Sheet:
     """The `rows` under `header`. Long columns of numbers at the positions `unread` are not kept."""
-    width, padding = len(header), 0
+    width = len(header)
+    padding = 0
     check_shape(0, width, name)
-    blocks, lines, short = [], array("q"), []
+    blocks = []
+    lines = array("q")
+    short = []
     dropped: list[int] | None = None
     batch: list[str] = []
     for line, row in rows:
         if not any(row) or row == header:
             continue
         if len(row) != width:
-            if _NOTE.match(row[0]):
-                row = row[:1]
-            numbers = any(map(is_number, map(clean, row[1:])))
-            if numbers and any(map(clean, row[width:])):
-                raise InputError(
-                    f"{name}, line {line}: {len(row)} cells under {width} headings. "
-                    "Put quotation marks around cells that contain the separator."
-                )
-            if numbers and len(row) < width:
+            row = _without_note(row)
+            if _ends_early(row, width, f"{name}, line {line}"):
                 short.append(line)
             padding += max(0, width - len(row))
             if padding > _MAX_PADDING + len(lines) * width / 2:
@@ -138,9 +134,25 @@ def sheet_under(
     return Sheet(name, frame, notes)
 
 
+def _without_note(row: list[str]) -> list[str]:
+    return row[:1] if _NOTE.match(row[0]) else row
+
+
+def _ends_early(row: list[str], width: int, place: str) -> bool:
+    """Whether a row of numbers is shorter than the header. One that is longer is refused."""
+    has_numbers = any(map(is_number, map(clean, row[1:])))
+    if has_numbers and any(map(clean, row[width:])):
+        raise InputError(
+            f"{place}: {len(row)} cells under {width} headings. "
+            "Put quotation marks around cells that contain the separator."
+        )
+    return has_numbers and len(row) < width
+
+
 def _distinct(header: list[str]) -> dict[int, str]:
     """Names by position. A repeated heading is an error only if it is needed, and a few repeats show it."""
-    names, seen = {}, Counter[str]()
+    names = {}
+    seen = Counter[str]()
     for position, heading in enumerate(map(clean, header)):
         if seen[heading] < 10:
             names[position] = heading + " " * seen[heading]

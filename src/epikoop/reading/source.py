@@ -1,7 +1,7 @@
 """Files or a DataFrame in, the streams of one place out."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from datetime import date
 from functools import cached_property
@@ -42,7 +42,8 @@ class Source:
     def __init__(self, path: Input, options: ReadOptions) -> None:
         self._options = options
         self._paths = [] if isinstance(path, pd.DataFrame) else table_files(path)
-        self._tables, digest = [], hashlib.sha256()
+        self._tables = []
+        digest = hashlib.sha256()
         if isinstance(path, pd.DataFrame):
             sheet = frame_sheet(path)
             digest.update(sheet.cells.to_csv(index=False, lineterminator="\n").encode())
@@ -78,7 +79,8 @@ class Source:
         return self._reading(self._places(location), location, as_of)
 
     def _reading(self, places: dict[Table, Place], location: str | None, as_of: date | None) -> Reading:
-        notes, streams = Notes(), dict[str, ReadStream]()
+        notes = Notes()
+        streams = dict[str, ReadStream]()
         for table in self._tables:
             notes.add(table.sheet.notes)
             if table in places:
@@ -121,17 +123,20 @@ class Source:
                         "of them, or put 'cases' and 'deaths' in the names of the files."
                     )
                 owners[stream] = table.sheet.name
+        self._check_named_streams(owners)
+        if len({table.layout.clock.elapsed for table in self._tables}) > 1:
+            raise InputError(f"{self._name}: one file has dates and another has days. Use dates in both.")
+
+    def _check_named_streams(self, found: Collection[str]) -> None:
         for stream, name in self._options.columns.items():
-            if stream not in headings.ROLES and stream not in owners:
+            if stream not in headings.ROLES and stream not in found:
                 known = [heading for table in self._tables for heading in table.sheet.headings]
                 raise InputError(f"{self._name}: no column {name!r} (--data.columns). {suggest(name, known)}")
         for option in ("cumulative", "per"):
             by_stream = getattr(self._options, option)
             for stream in by_stream if isinstance(by_stream, dict) else ():
-                if stream not in owners:
-                    raise InputError(f"--data.{option}: no stream {stream!r}. {suggest(stream, owners)}")
-        if len({table.layout.clock.elapsed for table in self._tables}) > 1:
-            raise InputError(f"{self._name}: one file has dates and another has days. Use dates in both.")
+                if stream not in found:
+                    raise InputError(f"--data.{option}: no stream {stream!r}. {suggest(stream, found)}")
 
     @cached_property
     def _lookups(self) -> list[Lookup]:

@@ -42,7 +42,8 @@ def streams_of(table: Table, place: Place, as_of: date | None, notes: Notes) -> 
             rates.warn_of_windows(table, name, found, notes)
         else:
             ends = one.values.index.to_numpy()
-            found, remark = intervals.levels(ends, one.values.to_numpy()), "levels"
+            found = intervals.levels(ends, one.values.to_numpy())
+            remark = "levels"
         per = rates.denominator(table, name, found.value, name in flows, notes)
         vintages = None
         if table.layout.vintage:
@@ -75,7 +76,9 @@ def _all_series(table: Table, place: Place, as_of: date | None, notes: Notes) ->
 
 def _all_cases(table: Table, flows: dict[str, Series], cumulative: dict[str, bool], notes: Notes) -> Series:
     """Cases include the imported ones. A column of local cases gets them added."""
-    cases, imported, label = flows["cases"], flows["imported"], table.layout.streams["cases"].label
+    cases = flows["cases"]
+    imported = flows["imported"]
+    label = table.layout.streams["cases"].label
     if not headings.says_local(label):
         if cumulative["cases"] == cumulative["imported"] and imported.values.gt(cases.values).any():
             notes.warn(
@@ -103,8 +106,10 @@ def _row_sums(series: Series, flows: list[Series]) -> np.ndarray:
 
 
 def _as_printed(table: Table, name: str, series: Series) -> ReadStream:
-    rows, values = series.rows[series.values.notna().to_numpy()], series.values.dropna()
-    start, end = rows[START].to_numpy(), values.index.to_numpy()
+    rows = series.rows[series.values.notna().to_numpy()]
+    values = series.values.dropna()
+    start = rows[START].to_numpy()
+    end = values.index.to_numpy()
     kind = "flow" if name in table.options.flows else printed.usual_kind(name, start, end)
     kinds = rows["kind"].to_numpy(str) if "kind" in rows else np.full(len(rows), kind)
     if not np.isin(kinds, printed.KINDS).all() or np.isnan(start).any():

@@ -14,7 +14,8 @@ _NO_EVENTS = "It knows of no coming measure, holiday or variant."
 
 
 def transmission(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
-    observations, names = fit.method.observations, fit.method.model.transmission
+    observations = fit.method.observations
+    names = fit.method.model.transmission
     if not observations.horizon or not fit.regimes:
         return []
     drifting = [name for name in names if fit.method.curve[name].drift]

@@ -79,7 +79,8 @@ def draw_mixing(fit: Fit) -> Figure | None:
     model = fit.method.model
     if not isinstance(model, Grouped) or not fit.method.options.mixing:
         return None
-    contacts, size = np.array(model.mixing), len(model.groups)
+    contacts = np.array(model.mixing)
+    size = len(model.groups)
     figure, (axes,) = style.new_figure(["Contacts a day"], 1, min(2.6 + size / 6, 8.5))
     axes.set_position((0.2, 0.16, 0.7, 0.72))
     shades = PowerNorm(0.5, 0, contacts.max())

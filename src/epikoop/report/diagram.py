@@ -30,7 +30,8 @@ class _Box(NamedTuple):
 def diagram(model: Model, observed: Collection[str], births: bool = False) -> str:
     """The compartments and streams in `observed` are marked. `births` enter from the left."""
     arrows = _arrows(model, observed)
-    boxes, lanes = _boxes(model, arrows, _INLET if births else 4.0), _lanes(arrows)
+    boxes = _boxes(model, arrows, _INLET if births else 4.0)
+    lanes = _lanes(arrows)
     shapes = [_arrow(f"M4 0H{_INLET:.0f}"), _text(_INLET / 2 - 4, -6, "births")] if births else []
     for (source, target), (rate, counted) in arrows.items():
         shapes += _flow(boxes, source, target, lanes[source, target], rate, counted)
@@ -63,7 +64,8 @@ def _flow(boxes: list[_Box], source: int, target: int, lane: int, rate: str, cou
     offset = (1 if target > source else -1) / (abs(lane) + 1)
     start = boxes[source].centre + offset * boxes[source].half_width
     end = boxes[target].centre - offset * boxes[target].half_width
-    y, path = 0.0, f"M{start:.0f} 0H{end:.0f}"
+    y = 0.0
+    path = f"M{start:.0f} 0H{end:.0f}"
     if lane:
         edge = -_HALF if lane > 0 else _HALF
         y = edge / 2 - lane * _LANE
@@ -114,9 +116,11 @@ def _label(model: Model, flow: Flow) -> str:
 
 def _lanes(pairs: Collection[tuple[int, int]]) -> dict[tuple[int, int], int]:
     """0 between neighbours, or else the nearest free lane above (positive) or below, shortest first."""
-    lanes, taken = {}, defaultdict[int, set[int]](set)
+    lanes = {}
+    taken = defaultdict[int, set[int]](set)
     for source, target in sorted(pairs, key=lambda pair: abs(pair[1] - pair[0])):
-        gaps, side = set(range(*sorted((source, target)))), 1 if target > source else -1
+        gaps = set(range(*sorted((source, target))))
+        side = 1 if target > source else -1
         lane = 0 if target == source + 1 else side
         while taken[lane] & gaps:
             lane += side

@@ -26,7 +26,8 @@ def findings(fit: Fit) -> list[Finding]:
 
 def assumed(fit: Fit, name: str) -> str:
     """What was taken for granted of a parameter that is not estimated."""
-    curve, value = fit.method.curve.get(name), fit.parameters.estimate[name]
+    curve = fit.method.curve.get(name)
+    value = fit.parameters.estimate[name]
     is_people = plain_name(name) in one_group(fit.method.model).sizes
     if isinstance(curve, KnownCurve):
         words = f"{name} as in the data, lately {number(value)} {'people a day' if is_people else 'a day'}"
@@ -51,8 +52,10 @@ def meaning(curve: EffectCurve) -> str:
 
 
 def _effect(fit: Fit, curve: EffectCurve) -> Finding:
-    row, rate = fit.parameters.loc[curve.name], _rate(fit, curve)
-    subject, extent = capitalised(curve.name), " ".join(filter(None, [_percent(row.estimate), _unit(curve)]))
+    row = fit.parameters.loc[curve.name]
+    rate = _rate(fit, curve)
+    subject = capitalised(curve.name)
+    extent = " ".join(filter(None, [_percent(row.estimate), _unit(curve)]))
     verb = "cut" if row.estimate < 1 else "raise"
     if row.verdict == "fixed":
         return f"{subject} is assumed to {verb} {rate} by {extent}.", f"That holds {_period(fit, curve)}."
@@ -68,7 +71,9 @@ def _effect(fit: Fit, curve: EffectCurve) -> Finding:
 
 
 def _season(fit: Fit, curve: EffectCurve) -> Finding:
-    row, rate, pattern = fit.parameters.loc[curve.name], _rate(fit, curve), season(curve, fit.posterior)
+    row = fit.parameters.loc[curve.name]
+    rate = _rate(fit, curve)
+    pattern = season(curve, fit.posterior)
     caveat = f" It is {VERDICTS['prior']}." if row.verdict == "prior" else ""
     if not pattern.is_evident:
         text = f"Its peak may be up to {number(row.upper)} times its trough.{caveat}"

@@ -82,8 +82,10 @@ def _over_time(name: str, panels: _Panels) -> Figure:
 
 def _plot(axes: Axes, series: PlotSeries, fit: Fit, look: dict) -> None:
     """Without a `look`, the fit is alone in its figure."""
-    line, alone = series.line.clip(-_FAR, _FAR), not look
-    times, colour = when(fit, line.index), look.get("color", style.BLUE)
+    line = series.line.clip(-_FAR, _FAR)
+    alone = not look
+    times = when(fit, line.index)
+    colour = look.get("color", style.BLUE)
     crowded = len(series.points) > 60
     for held_out, rows in series.points.groupby("held_out"):
         marks = _HELD_OUT if held_out else _CROWD if crowded else _DATA

@@ -61,7 +61,8 @@ def _forecasts(fit: Fit) -> list[Finding]:
     found = []
     for stream in headline_counts(fit):
         weeks = weekly_forecast(fit, stream)
-        first, last = weeks.iloc[0], weeks.iloc[-1]
+        first = weeks.iloc[0]
+        last = weeks.iloc[-1]
         text = f"The 95% interval is {count(first.lower)} to {count(first.upper)}."
         if len(weeks) > 1:
             text += f" For the week to {day(fit, last.name)}: {count_with_interval(last)}."

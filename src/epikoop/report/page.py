@@ -43,7 +43,8 @@ def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
 
 def _describe(name: str, fit: Fit) -> dict[str, Any]:
     observations = fit.method.observations
-    steps, observed = Counter[str](), [plain_name(stream.name) for stream in observations.streams]
+    steps = Counter[str]()
+    observed = [plain_name(stream.name) for stream in observations.streams]
     for ending in fit.method.schedule.endings:
         steps[ending["stage"]] += ending["steps"]
     return {

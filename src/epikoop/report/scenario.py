@@ -17,7 +17,8 @@ def draw_scenario(comparison: Comparison, observations: Observations, changes: s
     shown = comparison.trajectories[comparison.trajectories.t >= since]
     for number, (side, label) in enumerate(zip(SIDES, ("no change", shorten(changes, 80)), strict=True)):
         table = shown[shown.side == side].set_index("t", drop=False)
-        days, look = table.get("date", table.t), style.line(number)
+        days = table.get("date", table.t)
+        look = style.line(number)
         axes.plot(days, table.infectious, label=style.plain(label), **look)
         band = table.infectious_lower, table.infectious_upper
         axes.fill_between(days, *band, color=look["color"], alpha=0.18, linewidth=0)

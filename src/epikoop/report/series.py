@@ -113,7 +113,8 @@ def _counts(fit: Fit, name: str, if_unchanged: np.ndarray | None) -> PlotSeries:
         line = line[~bins.held_out]
         ahead = list(_QUANTILES.values())
         if if_unchanged is not None:
-            weeks, ahead = weeks.assign(unchanged=if_unchanged), [*ahead, "unchanged"]
+            weeks = weeks.assign(unchanged=if_unchanged)
+            ahead = [*ahead, "unchanged"]
         line.loc[line.index[-1], ahead] = line.value.iloc[-1]  # the fan opens from here
         line = pd.concat([line, weeks.set_axis(weeks.index - 3).reindex(columns=_LINE) * usual / 7])
     period = {1: "a day", 7: "a week"}.get(usual, f"in {usual:g} days")

@@ -42,10 +42,12 @@ def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tupl
     figure = Figure((_WIDTH, rows * height + 0.35), _DPI)
     FigureCanvasAgg(figure)
     # Fixed margins, in inches: the layout engines would draw every figure twice.
-    (width, total), panels = figure.get_size_inches(), []
+    (width, total) = figure.get_size_inches()
+    panels = []
     for number, title in enumerate(titles):
         row, column = divmod(number, columns)
-        left, bottom = column * width / columns + 0.75, (rows - 1 - row) * height + 0.5
+        left = column * width / columns + 0.75
+        bottom = (rows - 1 - row) * height + 0.5
         size = 1 / columns - 0.9 / width, (height - 0.8) / total
         axes = figure.add_axes((left / width, bottom / total, *size))
         axes.set_title(plain(title), loc="left", y=1, fontsize=10, fontweight="bold", color=INK)

@@ -23,7 +23,8 @@ def read_config(
 
     With a `base`, they are laid over that, and it takes the place of every packaged config.
     """
-    config, given = deepcopy(base or {}), dict[str, Any]()
+    config = deepcopy(base or {})
+    given = dict[str, Any]()
     for path, keys in reversed(_chain(name)):
         if base is None or not path.resolve().is_relative_to(_PACKAGED.resolve()):
             _merge(config, keys)
@@ -36,7 +37,8 @@ def read_config(
 
 def parse_overrides(words: Sequence[str]) -> dict[str, Any]:
     """`--a.b 1 --c={d: 2}` as a mapping. Only lists, mappings and null are read as YAML."""
-    overrides, rest = {}, iter(words)
+    overrides = {}
+    rest = iter(words)
     for word in rest:
         key, equals, text = word.removeprefix("--").partition("=")
         if not word.startswith("--"):

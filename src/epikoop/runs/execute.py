@@ -107,7 +107,8 @@ def in_folder(
             outlook = learning.outlook(data.observations, folder, resume) if learning else start.outlook
             begin(folder, config)
             history = learning.data.history.digest if learning else start.history
-            events, saver = EventFile(folder), _saver(config, method, folder, outlook, history)
+            events = EventFile(folder)
+            saver = _saver(config, method, folder, outlook, history)
             bar: list[Callback] = [StageBar(method.schedule)] if config.trainer.enable_progress_bar else []
             train(method, data, config.trainer, bar, events, start.path, saver)
             result = conclude(method, data.background, config.intervals, config.seed_everything, outlook)

@@ -74,7 +74,8 @@ def claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
 
 def check_harmless(folder: Path, inputs: Iterable[Path]) -> None:
     """Refuse a folder in which a run would replace its own input, or a file that no run wrote."""
-    found, config = _find(folder, _OURS), folder / "config.yaml"
+    found = _find(folder, _OURS)
+    config = folder / "config.yaml"
     for path in inputs:
         # A learner may be given by its folder, or by that of its run.
         files = [path, path / checkpoints.LAST, path / "learner" / checkpoints.LAST]

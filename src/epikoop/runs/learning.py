@@ -121,7 +121,9 @@ def past_outlooks(
     locations by their codes.
     """
     assert config.learner
-    learning, learner, learned_on = Learning(config), None, date.min
+    learning = Learning(config)
+    learner = None
+    learned_on = date.min
     learning.data.records.include(places)
     found: dict[When, Mapping[str, Outlook]] = {}
     for cut_off, as_of in sorted(set(dates), key=lambda when: (when[0], when[1] or date.max)):
@@ -153,7 +155,8 @@ def load_learner(path: Path) -> Seasonal:
 
 
 def _check_given(learner: Seasonal, weeks: int, cut_off: date, as_of: date | None) -> None:
-    record, again = learner.record, "Learn again, without --learner.checkpoint."
+    record = learner.record
+    again = "Learn again, without --learner.checkpoint."
     if not learner.finished:
         raise InputError("learner.checkpoint: it has not finished learning. Continue its run with --resume.")
     if record.cut_off > cut_off or (as_of and record.published and record.published > as_of):

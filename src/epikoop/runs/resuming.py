@@ -41,7 +41,8 @@ class Start:
             raise InputError(f"{self.path} was saved by your own Trainer. Resume it there.")
         try:
             run = saved["epikoop_run"]
-            self._format, self._config = saved["epikoop"]["format"], _with_defaults(run["config"])
+            self._format = saved["epikoop"]["format"]
+            self._config = _with_defaults(run["config"])
             self._observations = Observations.parse(saved["epikoop"]["observations"])
             self._background = Background.parse(saved["EpidemicData"]["background"])
         except (KeyError, TypeError):
@@ -50,7 +51,8 @@ class Start:
                 "Use another checkpoint, or start afresh with --overwrite."
             ) from None
         if run.get("outlook"):
-            self.outlook, self.history = Outlook.parse(run["outlook"]), run.get("history")
+            self.outlook = Outlook.parse(run["outlook"])
+            self.history = run.get("history")
 
     def config_to_use(self, config: Config) -> Config:
         """`config`, unless it differs from an earlier release's run only in what the user did not set."""
@@ -71,7 +73,8 @@ class Start:
 
     def _with_stored_mixing(self, config: Config) -> Config:
         """The run knows the contacts, if their file is gone."""
-        options, stored = config.model.init_args, self._config.model.init_args["mixing"]
+        options = config.model.init_args
+        stored = self._config.model.init_args["mixing"]
         given = options["mixing"]
         is_gone = given and given["contacts"] is None and stored
         if not is_gone or Path(given["path"] or "").name != Path(stored["path"] or "").name:

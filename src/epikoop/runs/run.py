@@ -126,7 +126,8 @@ def load(path: str | Path) -> Run:
         >>> run = epikoop.load("runs/counts")
         >>> run.figures()["fit"].savefig("fit.pdf")
     """
-    path, warnings = Path(path), list[str]()
+    path = Path(path)
+    warnings = list[str]()
     results = path / "results.json"
     if path.is_dir():
         path, warnings = checkpoints.latest(path)

@@ -60,7 +60,8 @@ class Factor:
         handed_on = self.triangles[0].new_zeros(0, 0)
         for stretch, own in reversed(list(enumerate(self.fronts.sort(blocks)))):
             triangle, coupling = self.triangles[stretch], self.couplings[stretch]
-            n, identity = len(triangle), torch.ones_like(triangle.diagonal()).diag()
+            n = len(triangle)
+            identity = torch.ones_like(triangle.diagonal()).diag()
             inverse = solve_triangular(triangle, identity, upper=True)
             root = torch.block_diag(inverse, handed_on)
             root[:n, n:] = -solve_triangular(triangle, coupling, upper=True) @ handed_on
@@ -99,7 +100,8 @@ class NormalEquations:
     """
 
     def __init__(self, fronts: Fronts, blocks: Sequence[Block], ridge: Tensor) -> None:
-        self.fronts, self._ridge = fronts, total(ridge)
+        self.fronts = fronts
+        self._ridge = total(ridge)
         self._parts = [ridge.new_zeros(len(columns), len(columns)) for columns in fronts.columns]
         for block in blocks:
             _add_rows(self._parts[block.stretch], fronts.places(block), block)
@@ -120,8 +122,11 @@ class NormalEquations:
 
     def cholesky(self, damping: float = 0.0, more: Sequence[Block] = ()) -> Factor | None:
         """With `damping` on the diagonal and `more` rows, unless rounding has left the matrix singular."""
-        fronts, ridge = self.fronts, self._ridge + damping
-        triangles, couplings, complement = [], [], ridge.new_zeros(0, 0)
+        fronts = self.fronts
+        ridge = self._ridge + damping
+        triangles = []
+        couplings = []
+        complement = ridge.new_zeros(0, 0)
         for columns, n, handed, part, own in zip(
             fronts.columns, fronts.pivots, fronts.handed, self._parts, fronts.sort(more), strict=True
         ):
@@ -163,7 +168,9 @@ def _add(front: Tensor, places: Tensor, square: Tensor) -> None:
 
 def qr(fronts: Fronts, blocks: Sequence[Block], ridge: Tensor) -> Factor:
     """The factor of `JᵀJ + diag(ridge)` from the rows themselves: slower, but with twice the digits."""
-    triangles, couplings, left_over = [], [], ridge.new_zeros(0, 0)
+    triangles = []
+    couplings = []
+    left_over = ridge.new_zeros(0, 0)
     for columns, n, handed, own in zip(
         fronts.columns, fronts.pivots, fronts.handed, fronts.sort(blocks), strict=True
     ):

@@ -16,7 +16,8 @@ class Fronts:
     """Front `k` has the unknowns `columns[k]`. It eliminates the first `pivots[k]`, and hands on the rest."""
 
     def __init__(self, blocks: Sequence[Block], size: int) -> None:
-        self.size, self.count = size, 1 + max(block.stretch for block in blocks)
+        self.size = size
+        self.count = 1 + max(block.stretch for block in blocks)
         everything = torch.arange(size, device=blocks[0].columns.device)
         in_stretches = self.sort(blocks)
         last = torch.full_like(everything, self.count - 1)

@@ -53,8 +53,10 @@ class Pointwise:
 
     def gram(self) -> Tensor:
         """`JᵀJ`. The rows of a point are summed over first, while they are only a few local values wide."""
-        (points, _, orders, outputs), units = self.by_outputs.shape, self.features.shape[2]
-        n, by_outputs = len(self.owners), self.by_outputs.flatten(2)
+        points, _, orders, outputs = self.by_outputs.shape
+        units = self.features.shape[2]
+        n = len(self.owners)
+        by_outputs = self.by_outputs.flatten(2)
         product = by_outputs.new_empty(n + outputs * units, n + outputs * units)
 
         curve_pairs = self._by_coefficients(self.by_curves.mT @ self.by_curves)
@@ -81,7 +83,8 @@ class Pointwise:
 
     def _over_points(self, by_outputs: Tensor) -> Tensor:
         """From `(points, orders · outputs, columns)` to `(weights, columns)`."""
-        (points, orders, units), outputs = self.features.shape, self.by_outputs.shape[3]
+        points, orders, units = self.features.shape
+        outputs = self.by_outputs.shape[3]
         columns = by_outputs.shape[2]
         product = self.features.flatten(0, 1).T @ by_outputs.reshape(points * orders, outputs * columns)
         return product.view(units, outputs, columns).transpose(0, 1).flatten(0, 1)

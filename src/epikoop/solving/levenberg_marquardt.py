@@ -75,7 +75,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         """Take the least damped step that lowers the loss."""
         group: dict[str, Any] = self.param_groups[0]
         here = _Linearised(closure(), parameters_to_vector(group["params"]))
-        damping, gain = group["damping"], 0.0
+        damping = group["damping"]
+        gain = 0.0
         while damping < _MOST_DAMPING:
             point, gain, damping_to_halve = here.search(damping)
             assign(group["params"], point)
@@ -107,7 +108,8 @@ class _Linearised:
         self._free = ~held
         self._descent = -gradient * self._free
 
-        blocks, ridge = blocks_of(jacobian), torch.zeros_like(x) + ridge_of(jacobian)
+        blocks = blocks_of(jacobian)
+        ridge = torch.zeros_like(x) + ridge_of(jacobian)
         self._normal = NormalEquations(Fronts(blocks, len(x)), blocks, ridge)
         if held.any():
             self._normal.hold(held)
@@ -124,10 +126,12 @@ class _Linearised:
         if (factor := self._normal.cholesky(damping * self._curvature)) is None:
             return best, best_gain, 0.0
         velocity = factor.solve(self._descent)
-        change, slope = self._problem.jacobian @ velocity, float(self._descent @ velocity)
+        change = self._problem.jacobian @ velocity
+        slope = float(self._descent @ velocity)
         acceleration = self._acceleration(factor, velocity, change)
         for length in _LENGTHS:
-            step, predicted = length * velocity + length**2 * acceleration, slope * length * (2 - length)
+            step = length * velocity + length**2 * acceleration
+            predicted = slope * length * (2 - length)
             point, gain = self._corrected(factor, step, length * change, _GOOD_SHARE * predicted)
             if gain > best_gain:
                 best, best_gain = point, gain

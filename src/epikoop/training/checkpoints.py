@@ -84,7 +84,10 @@ class Checkpointer(Callback):
     """Saves after the first stride, at the end of each stage, every `seconds`, and when training stops."""
 
     def __init__(self, folder: Path, schedule: Schedule, seconds: float, extra: dict[str, Any]) -> None:
-        self._folder, self._schedule, self._seconds, self._extra = folder, schedule, seconds, extra
+        self._folder = folder
+        self._schedule = schedule
+        self._seconds = seconds
+        self._extra = extra
         self._saved_at, self._saved_stage = 0.0, -1
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -94,7 +97,8 @@ class Checkpointer(Callback):
         stage_ended = self._schedule.finished or self._schedule.index != self._saved_stage
         if due or stage_ended or trainer.should_stop:
             trainer.save_checkpoint(self._folder / LAST, weights_only=False)
-            self._saved_at, self._saved_stage = time.monotonic(), self._schedule.index
+            self._saved_at = time.monotonic()
+            self._saved_stage = self._schedule.index
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

@@ -67,7 +67,8 @@ class Schedule(Callback):
                 self._advance(objective, optimizers, batch)
 
     def _advance(self, objective: Objective, optimizers: list[Any], batch: Any) -> None:
-        stage, optimizer = self.stages[self.index], optimizers[self.index]
+        stage = self.stages[self.index]
+        optimizer = optimizers[self.index]
         position = self.position
         parameters = list(objective.parameters())
         last_good = parameters_to_vector(parameters).detach()

@@ -36,7 +36,8 @@ class Scheduled(Objective):
         super().__init__()
         self.automatic_optimization = False
         self.save_hyperparameters()  # those of a subclass too
-        self._parent_pid, self._trained_in_child = os.getpid(), False
+        self._parent_pid = os.getpid()
+        self._trained_in_child = False
 
     def build(self, observations: Observations) -> Self:
         raise NotImplementedError

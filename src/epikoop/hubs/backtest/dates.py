@@ -1,7 +1,7 @@
 """The cut-offs of a backtest, and for each the days as of which the file may be read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 
 import pandas as pd
@@ -34,11 +34,11 @@ class DateChoice:
     `truth_end` is the last week of a separate truth.
     """
 
-    first: date | None
-    last: date | None
-    every: int | None
-    rivals: Mapping[date, date]
-    truth_end: date | None
+    first: date | None = None
+    last: date | None = None
+    every: int | None = None
+    rivals: Mapping[date, date] = field(default_factory=dict)
+    truth_end: date | None = None
 
     def reading_days(self, file: Coverage) -> ReadingDays:
         if self.every is not None and (self.every < 7 or self.every % 7):

@@ -87,7 +87,8 @@ def _fit(config: Config, task: Task) -> dict[str, Any]:
         return _failure(fit.warnings[0] if fit.status == "failed" else "There are no counts to forecast.")
     if not np.isfinite(fit.forecast["value"]).all():
         return _failure("The forecast is not finite.")
-    at_cut_off, outlook = fit.trajectory.iloc[int(fit.method.observations.last_day)], task.outlook
+    at_cut_off = fit.trajectory.iloc[int(fit.method.observations.last_day)]
+    outlook = task.outlook
     return {
         "status": fit.status,
         "seconds": round(time.process_time() - began, 3),

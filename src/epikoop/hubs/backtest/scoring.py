@@ -40,10 +40,12 @@ class Scorer:
         self.warnings: list[str] = []
         counted = config.method().model.counted
         self._targets = [target_of(name) for name in config.data.streams or counted if name in counted]
-        self._weeks, self._columns = int(config.data.horizon // 7), config.data.columns
+        self._weeks = int(config.data.horizon // 7)
+        self._columns = config.data.columns
         self._truth = formats.read_truth(truth) if truth else None
         self._anomalies = formats.read_anomalies(anomalies) if anomalies else None
-        self._others, self._optional = dict(rivals.tables), rivals.from_folders - {reference}
+        self._others = dict(rivals.tables)
+        self._optional = rivals.from_folders - {reference}
         if taken := {self.name, NAIVE}.intersection(self._others):
             raise InputError(
                 f"--compare: the name {taken.pop()!r} is in use here. Rename that model or file."
@@ -155,7 +157,8 @@ def _partial(table: pd.DataFrame, optional: set[str]) -> list[str]:
     # A model that has no forecast of a target does not limit that target.
     allows = present | ~present.groupby("target").transform("any")
     shared = allows[allows.columns.difference(list(optional))].all(axis=1)
-    enough, partial = shared.groupby("target").sum() / 2, []
+    enough = shared.groupby("target").sum() / 2
+    partial = []
     fullest_first = allows.sum().sort_values(ascending=False, kind="stable").index
     for model in (model for model in fullest_first if model in optional):
         if ((shared & allows[model]).groupby("target").sum() >= enough).all():

@@ -85,7 +85,8 @@ class Archive:
                 "data: a backtest scores weekly counts. Set --data.as_compartments false, "
                 "and --data.horizon to 7 days or more."
             )
-        self._options, self._source = options, Source(options.path or jhu_folder(), options)
+        self._options = options
+        self._source = Source(options.path or jhu_folder(), options)
         self.labels = self._source.targets  # the file's own name for each stream
         chosen = locations or ([options.location] if options.location else [])
         self.current: dict[str, Reading] = {}

@@ -37,7 +37,9 @@ def truth_of(archive: Archive, week_end: date) -> pd.DataFrame:
 
 def baseline(task: Task, weeks: int, targets: list[str]) -> list[pd.DataFrame]:
     """The naive forecast of each of `targets` that has a whole week to start from."""
-    horizons, cut_off, tables = np.arange(1, weeks + 1).repeat(len(QUANTILES)), pd.Timestamp(task.cut_off), []
+    horizons = np.arange(1, weeks + 1).repeat(len(QUANTILES))
+    cut_off = pd.Timestamp(task.cut_off)
+    tables = []
     try:
         totals = weekly_totals(task.reading, task.cut_off)
     except InputError:

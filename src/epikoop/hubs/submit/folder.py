@@ -73,7 +73,8 @@ def _one_series_a_place(cells: pd.DataFrame, folder: Path) -> pd.DataFrame:
     if "group" not in cells:
         return cells
     config = read_config(folder / "config.yaml", {}) if (folder / "config.yaml").is_file() else {}
-    column, is_total = str((config.get("data") or {}).get("group_by")), cells["group"] == "total"
+    column = str((config.get("data") or {}).get("group_by"))
+    is_total = cells["group"] == "total"
     if headings.key(column) in headings.PLACES:
         cells = cells.assign(location=cells["group"].mask(is_total, cells["location"]))
         return cells[cells["location"] != UNNAMED].drop(columns="group")

@@ -37,7 +37,8 @@ def _at_levels(rows: pd.DataFrame, kind: OutputType) -> pd.DataFrame:
 
 
 def _values(rows: pd.DataFrame, kind: str, rules: OutputType, target: str) -> pd.DataFrame:
-    limits, values = rules.value, rows["value"]
+    limits = rules.value
+    values = rows["value"]
     if limits.type == "integer" or target in _WHOLE_BY_CUSTOM:
         values = values.round().astype(int)
     if not (inside := values.between(limits.minimum, limits.maximum)).all():

@@ -92,7 +92,8 @@ class Submission:
 
     def _with_weeks(self, rows: pd.DataFrame, match: Match) -> pd.DataFrame:
         """Renumber the horizons by their dates, and keep the weeks that the hub takes."""
-        task, ends = match.task, rows["target_end_date"]
+        task = match.task
+        ends = rows["target_end_date"]
         horizons = (ends - pd.Timestamp(self.round.horizon_0_end)).dt.days // 7
         kept = horizons.isin(horizons_of(task)) if task.allowed("horizon") else ends.notna()
         rows = rows.assign(
@@ -119,7 +120,8 @@ class Submission:
         return rows
 
     def _with_places(self, rows: pd.DataFrame, match: Match) -> pd.DataFrame:
-        names, allowed = list(rows["location"].unique()), match.task.allowed("location")
+        names = list(rows["location"].unique())
+        allowed = match.task.allowed("location")
         if not allowed:
             if len(names) > 1:
                 raise InputError(f"location: the hub has no such column, but there are {listed(names)}.")

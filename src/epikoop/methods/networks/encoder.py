@@ -27,7 +27,8 @@ class Encoder(nn.Module):
         dead = 1 - model.equations.living
         self.register_buffer("dead", torch.tensor(dead), persistent=False)
         self.register_buffer("powers", torch.tensor(_powers(model, dead)), persistent=False)
-        self.size, inputs = units, self.powers.shape[1]
+        self.size = units
+        inputs = self.powers.shape[1]
         self.units = nn.Linear(inputs, units, dtype=torch.float64) if units else None
         self.readout = nn.Linear(inputs + units, latent, dtype=torch.float64)
         self.register_buffer("centre", torch.zeros(inputs, dtype=torch.float64))

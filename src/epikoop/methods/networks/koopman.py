@@ -121,7 +121,8 @@ class KoopmanNetwork(nn.Module):
     def _keep(self, operator: LearnedOperator, states: CollocationStates, weight: float) -> None:
         for name, value in zip(_SOLVED, [*operator.lifting[2:], *operator[1:]], strict=True):
             setattr(self, f"solved_{name}", value.detach().contiguous().clone())
-        self.rates, self.step = states.rates, states.rates.new_tensor([states.step])
+        self.rates = states.rates
+        self.step = states.rates.new_tensor([states.step])
         self.max_leverage = (
             operator.encode(states.around if weight else states.own).square().sum(-1).max()[None]
         )

@@ -33,7 +33,8 @@ class Linearisation(nn.Module):
         super().__init__()
         observations, curves = method.observations, method.curves
         times = torch.tensor(np.union1d(observations.collocation()[0], observations.days))
-        bases, unknowns = _bases(method, times), _unknowns(method)
+        bases = _bases(method, times)
+        unknowns = _unknowns(method)
         self.size = len(unknowns.owners) + unknowns.weights.numel()
         units_a_stretch = max(_PIVOTS // len(unknowns.weights), _FEWEST_UNITS)
         stretch = bases.features.indices[:, 0] // units_a_stretch
@@ -41,7 +42,8 @@ class Linearisation(nn.Module):
         self.supports = nn.ModuleList(Support(bases, points, unknowns) for points in self._split(times))
         self._points = self._split(torch.tensor(observations.collocation()[0]))
         self.data_rows = self._data_rows(method, method.sampler)
-        self.priors, self._n_priors = stretches.prior_rows(curves, self.supports), len(curves.prior())
+        self.priors = stretches.prior_rows(curves, self.supports)
+        self._n_priors = len(curves.prior())
         self.register_buffer("loadings", _loadings(method), persistent=False)
         at_start = unknowns.weights[:, bases.features.indices[0]].flatten()
         self.register_buffer("at_start", at_start, persistent=False)
@@ -79,7 +81,8 @@ class Linearisation(nn.Module):
     ) -> Blocks:
         """Of `elementwise(method.expected(sampler))`."""
         times = sampler.times
-        rates, reporting = method.rates(times), method.curves.reporting(times)
+        rates = method.rates(times)
+        reporting = method.curves.reporting(times)
         known = torch.cat([rates, reporting, method.curve["population_share"](times)[:, None]], dim=1)
 
         def streams(outputs: Tensor, shifts: Tensor) -> Tensor:
@@ -118,7 +121,8 @@ class Linearisation(nn.Module):
         return stretches.data_rows(sampler, self._joins, _bases(method, sampler.times), _unknowns(method))
 
     def _pointwise(self, bases: Bases, derivatives: Derivatives, splits: list[slice]) -> Blocks:
-        blocks, each = [], derivatives.rows.shape[1]
+        blocks = []
+        each = derivatives.rows.shape[1]
         for stretch, (support, points) in enumerate(zip(self.supports, splits, strict=True)):
             rows = slice(points.start * each, points.stop * each)
             blocks.append(Block(stretch, rows, support.columns, support(bases, derivatives, points)))
@@ -145,7 +149,8 @@ def _differentiated(
 
 
 def _loadings(method: "NetworkMethod") -> Tensor:
-    rates, curves = len(method.model.rate_names), method.curves
+    rates = len(method.model.rate_names)
+    curves = method.curves
     loadings = method.floor.new_zeros(len(method.learned), rates + method.simplices.groups + 1)
     for row, curve in zip(loadings, method.learned, strict=True):
         row[:rates], row[rates:-1] = curves.loadings(curve), curves.reporting_loadings(curve)
@@ -155,7 +160,9 @@ def _loadings(method: "NetworkMethod") -> Tensor:
 
 def _unknowns(method: "NetworkMethod") -> Unknowns:
     sizes = [len(curve.log_value) for curve in method.learned]
-    outputs, first, parts = method.decoder.readout.out_features, sum(sizes), []
+    outputs = method.decoder.readout.out_features
+    first = sum(sizes)
+    parts = []
     for parameter in method.decoder.readout.parameters():  # a bias is the weight of one more unit
         parts.append(torch.arange(first, first + parameter.numel()).view(outputs, -1))
         first += parameter.numel()

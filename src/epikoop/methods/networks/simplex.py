@@ -8,7 +8,7 @@ from torch import Tensor, nn
 class Simplices(NamedTuple):
     """In each group, a logit is the logarithm of a compartment over the first, both with their `floor`."""
 
-    floor: Tensor  # (compartments,), see `first_guess.floors`
+    floor: Tensor  # (compartments,), see `initial_state.floors`
     shares: Tensor  # (groups,), of the population
 
     @property
@@ -29,7 +29,8 @@ class Simplices(NamedTuple):
 
     def states_and_growth(self, logits: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The states, and from the logits' time derivatives those of `log(states + floor)`."""
-        parts, slopes = self._padded(logits).softmax(-1), self._padded(slopes)
+        parts = self._padded(logits).softmax(-1)
+        slopes = self._padded(slopes)
         growth = slopes - (parts * slopes).sum(-1, keepdim=True)
         return (parts * self.room).flatten(-2) - self.floor, growth.flatten(-2)
 

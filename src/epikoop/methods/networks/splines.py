@@ -45,7 +45,9 @@ class Splines(nn.Module):
 
     def __init__(self, warp: TimeWarp, edges: np.ndarray, degree: int) -> None:
         super().__init__()
-        self.warp, self.ends, self.size = warp, (edges[0], edges[-1]), len(edges) - 1 + degree
+        self.warp = warp
+        self.ends = (edges[0], edges[-1])
+        self.size = len(edges) - 1 + degree
         powers = np.arange(degree + 1)
         indices = np.arange(len(edges) - 1)[:, None] + powers
         # Functions that are more than `degree` apart never overlap, so one spline can carry them all.
@@ -91,7 +93,8 @@ class SplineReadout(nn.Module):
     @torch.no_grad()
     def follow(self, basis: Local, targets: Tensor, ridge: float) -> None:
         """Regression with a penalty on second differences, as in P-splines (Eilers and Marx, 1996)."""
-        design, units = self._matrix(basis, 0), self.readout.in_features
+        design = self._matrix(basis, 0)
+        units = self.readout.in_features
         bends = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(units - 2, units))
         weights = spsolve((design.T @ design + ridge * bends.T @ bends).tocsc(), design.T @ targets.numpy())
         self.readout.weight.copy_(torch.tensor(weights.reshape(units, -1).T))
@@ -112,6 +115,7 @@ class SplineReadout(nn.Module):
 
     def _matrix(self, basis: Local, order: int) -> sparse.csr_array:
         times, functions = basis.indices.shape
-        values, columns = basis.values[:, order].numpy().ravel(), basis.indices.numpy().ravel()
+        values = basis.values[:, order].numpy().ravel()
+        columns = basis.indices.numpy().ravel()
         row_starts = functions * np.arange(times + 1)
         return sparse.csr_array((values, columns, row_starts), (times, self.readout.in_features))

@@ -17,9 +17,11 @@ _PRIORS_AT_ONCE = 256
 def data_rows(sampler: Sampler, joins: list[float], bases: Bases, unknowns: Unknowns) -> nn.ModuleList:
     """A row belongs to the stretch in which it ends. The stretches meet at the times `joins`."""
     entries = sampler.entries_by_flow()
-    rows, ends = sampler.row_of_sum[entries.sums], np.zeros(len(sampler.units))
+    rows = sampler.row_of_sum[entries.sums]
+    ends = np.zeros(len(sampler.units))
     np.maximum.at(ends, rows, sampler.times.numpy()[entries.points])
-    stretches, found = np.searchsorted(joins, ends, side="right")[rows], nn.ModuleList()
+    stretches = np.searchsorted(joins, ends, side="right")[rows]
+    found = nn.ModuleList()
     order = np.lexsort([rows, stretches])
     for own in np.split(order, np.flatnonzero(np.diff(stretches[order])) + 1):
         own_entries = Entries(*(part[own] for part in entries))
@@ -45,7 +47,8 @@ def prior_rows(curves: RateCurves, supports: Iterable[Support]) -> nn.ModuleList
 
 
 def _sparse_jacobian(curves: RateCurves) -> Tensor:
-    coefficients, parts = [curve.log_value for curve in curves.learned], []
+    coefficients = [curve.log_value for curve in curves.learned]
+    parts = []
     with torch.enable_grad():
         prior = curves.prior()
     for rows in torch.arange(len(prior)).split(_PRIORS_AT_ONCE):
@@ -68,7 +71,8 @@ class DataRows(nn.Module):
         self, stretch: int, rows: np.ndarray, entries: Entries, bases: Bases, unknowns: Unknowns
     ) -> None:
         super().__init__()
-        self.stretch, self.span = stretch, slice(int(entries.points.min()), int(entries.points.max()) + 1)
+        self.stretch = stretch
+        self.span = slice(int(entries.points.min()), int(entries.points.max()) + 1)
         self.support = Support(bases, self.span, unknowns)
         rows, starts = np.unique(rows, return_index=True)
         for name, array in {"rows": rows, "starts": starts, **entries._asdict()}.items():

@@ -21,7 +21,9 @@ class Bases(NamedTuple):
 
     @classmethod
     def at(cls, times: Tensor, features: Local, curves: Sequence[RateCurve]) -> "Bases":
-        coefficients, weights, first = [features.indices[:, :0]], [features.values[:, 0, :0]], 0
+        coefficients = [features.indices[:, :0]]
+        weights = [features.values[:, 0, :0]]
+        first = 0
         for curve in curves:
             indices, values = curve.local_basis(times)
             coefficients.append(first + indices)
@@ -69,7 +71,8 @@ class Support(nn.Module):
 
     def __init__(self, bases: Bases, points: Tensor | slice, unknowns: Unknowns) -> None:
         super().__init__()
-        units, coefficients = bases.features.indices[points], bases.coefficients[points].unique()
+        units = bases.features.indices[points]
+        coefficients = bases.coefficients[points].unique()
         self._units = slice(int(units.min()), int(units.max()) + 1)
         columns = torch.cat([coefficients, unknowns.weights[:, self._units].flatten()])
         self.register_buffer("columns", columns, persistent=False)
