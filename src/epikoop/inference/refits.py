@@ -69,7 +69,7 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
     curve = method.curve[name]
     least = refit(method)
     centre = curve.log_value.item()
-    (lower, upper) = curve.bounds
+    lower, upper = curve.bounds
 
     @cache
     def excess(log_value: float) -> float:

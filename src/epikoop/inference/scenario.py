@@ -95,7 +95,7 @@ def _draws(
     for regime, share in zip(fit.regimes.parts, shares, strict=True):
         method, posterior = regime.method, regime.posterior
         assert posterior
-        (states, values) = daily_values(method)
+        states, values = daily_values(method)
         floor = method.floor.numpy()
         for _ in range(share):
             of_states, of_curves = posterior.draw(random)

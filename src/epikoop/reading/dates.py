@@ -84,8 +84,8 @@ def _settled(
 ) -> Dates:
     """The first of a family's ways that read all the `texts`, unless another gives other days."""
     readings = [reading for reading in readings if _runs_through_months(reading[1])] or readings
-    (way, days) = readings[0]
-    (_, other_days) = readings[-1]
+    way, days = readings[0]
+    _, other_days = readings[-1]
     differing = [text for text, one, two in zip(texts, days, other_days, strict=True) if one != two]
     # Nobody writes the month first with dots.
     if differing and not way.period and not all("." in text[:3] for text in differing):

@@ -15,7 +15,7 @@ _USUAL = 100_000.0
 def denominator(table: Table, name: str, values: np.ndarray, is_flow: bool, notes: Notes) -> float | None:
     """Per how many people the stream `name` is given. None for counts."""
     sheet = table.sheet
-    (column, _) = table.layout.streams[name]
+    column, _ = table.layout.streams[name]
     label = table.layout.streams[name].label
     unit = sheet.first(("unit", "units"))
     units = sheet.sample(unit) if unit else []

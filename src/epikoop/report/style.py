@@ -42,7 +42,7 @@ def new_figure(titles: list[str], columns: int = 1, height: float = 2.6) -> tupl
     figure = Figure((_WIDTH, rows * height + 0.35), _DPI)
     FigureCanvasAgg(figure)
     # Fixed margins, in inches: the layout engines would draw every figure twice.
-    (width, total) = figure.get_size_inches()
+    width, total = figure.get_size_inches()
     panels = []
     for number, title in enumerate(titles):
         row, column = divmod(number, columns)

@@ -91,7 +91,7 @@ class Scheduled(Objective):
     def training_step(self, batch: Collocation) -> None:
         optimizers = self.optimizers()
         self.schedule.advance(self, optimizers if isinstance(optimizers, list) else [optimizers], batch)
-        if self.schedule.history:
+        if self.schedule.history and getattr(self.trainer, "wants_logged_metrics", True):
             # For callbacks. Loggers get the whole history from `TensorBoardCurves`, at the schedule's steps.
             latest = {name: value for name, value in self.schedule.history[-1].items() if "/" in name}
             self.log_dict(latest, logger=False, batch_size=1)

@@ -100,7 +100,7 @@ def _fit(
         os.environ.setdefault("OMP_NUM_THREADS", str(options.threads))  # or Lightning picks a number
     with _quiet(), threads(options.threads):
         try:
-            trainer = Trainer(
+            trainer = _OwnTrainer(
                 accelerator="cuda" if options.on_gpu else "cpu",
                 devices=options.devices,
                 num_nodes=options.num_nodes,
@@ -121,6 +121,11 @@ def _fit(
         except MisconfigurationException as error:  # such as DDP in a notebook
             raise InputError(f"trainer: {error}") from None
         trainer.fit(method, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+
+
+class _OwnTrainer(Trainer):
+    # None of our callbacks monitors a metric, and `self.log` would add a quarter to a short step.
+    wants_logged_metrics = False
 
 
 class _Stopper(Callback):
