@@ -155,3 +155,10 @@ def test_school_influenza(real_data):
         real_data / "files/influenza_england_1978_school.csv", "examples/school_influenza", overrides=BRIEF
     )
     assert estimates(run, ["beta", "gamma"]) == pytest.approx({"beta": 1.669, "gamma": 0.4435}, rel=1e-3)
+
+
+def test_swedens_wave_reaches_its_optimum_with_rates_on_their_bounds(real_data):
+    keys = {"model": "FractionalPINN", "intervals.method": "none"}
+    run = epikoop.fit(real_data / "jhu", "paper/sweden", overrides=keys)
+    assert run.parameters.estimate["alpha"] == pytest.approx(0.94, abs=0.005)
+    assert run._fit.history["loss/total"].iloc[-1] < 3.1e5

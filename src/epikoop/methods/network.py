@@ -113,10 +113,6 @@ class NetworkMethod(Method):
         scales: dict[nn.Parameter, Any] = dict.fromkeys(self.parameters(), _INNER_STEP)
         if self._whitening is not None:
             scales[self.decoder.readout.weight] = self._whitened
-            if not self._solves_all_weights:
-                # An evenly spaced basis owes its accuracy to that. Moved by a hundredth of a spacing, it met
-                # the equations on Sweden's wave 60 times less closely, and no later stage moves it back.
-                scales |= dict.fromkeys(self.basis.parameters(), 0.0)
         return scales | dict.fromkeys(self.curves.parameters(), 1.0)
 
     def _usual_resolution(self) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vjp
 from torch.nn.utils import parameters_to_vector
 
-_DIRECTIONS_AT_ONCE = 128  # bounds the memory of a Jacobian
+DIRECTIONS_AT_ONCE = 128  # bounds the memory of a Jacobian
 
 
 def split(vector: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
@@ -45,7 +45,7 @@ def dense_jacobian(
     function = VectorFunction(owner, parameters, compute).at
     vector = parameters_to_vector(parameters).detach()
     if rows <= len(vector):
-        return jacrev(function, chunk_size=_DIRECTIONS_AT_ONCE)(vector)
+        return jacrev(function, chunk_size=DIRECTIONS_AT_ONCE)(vector)
     # `u -> Jᵀu` is linear, with the Jacobian `Jᵀ`. This is quicker than torch's forward mode.
     values, pull_back = vjp(function, vector)[:2]
-    return jacrev(pull_back, chunk_size=_DIRECTIONS_AT_ONCE)(torch.zeros_like(values))[0].T
+    return jacrev(pull_back, chunk_size=DIRECTIONS_AT_ONCE)(torch.zeros_like(values))[0].T

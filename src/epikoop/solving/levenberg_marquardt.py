@@ -43,7 +43,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     where `r_vv` is the second derivative of `r` along `v`. A point that gains less than the linear
     model predicted is corrected, with the same factor, towards the residuals `r + t J v`. `λ` rises until
-    some point lowers the loss, and falls tenfold afterwards. An unknown that presses on its bound is held.
+    some point lowers the loss, and falls tenfold afterwards. An unknown on a bound is held there
+    if the gradient or `v` would take it out, and `v` is solved again.
 
     Args:
         parameters: what to move. The closure of `step` returns a `Problem` in these, laid end to end.
@@ -104,15 +105,13 @@ class _Linearised:
         residuals, jacobian = problem.at_start, problem.jacobian
         self.loss = float(total(residuals @ residuals))
         gradient = total(transposed_times(jacobian, residuals))
-        held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
-        self._free = ~held
-        self._descent = -gradient * self._free
+        self._free = torch.ones_like(x, dtype=torch.bool)
+        self._descent = -gradient
 
         blocks = blocks_of(jacobian)
         ridge = torch.zeros_like(x) + ridge_of(jacobian)
         self._normal = NormalEquations(Fronts(blocks, len(x)), blocks, ridge)
-        if held.any():
-            self._normal.hold(held)
+        self._hold_against(self._descent)
         self._curvature = float(self._normal.diagonal().mean())
         if not math.isfinite(self._curvature):
             raise FloatingPointError("the Jacobian is not finite")
@@ -123,9 +122,12 @@ class _Linearised:
         Outlier-tolerant residuals make a step overshoot where the data are strong, and damping hardly helps.
         """
         best, best_gain = self._x, 0.0
-        if (factor := self._normal.cholesky(damping * self._curvature)) is None:
-            return best, best_gain, 0.0
-        velocity = factor.solve(self._descent)
+        while True:
+            if (factor := self._normal.cholesky(damping * self._curvature)) is None:
+                return best, best_gain, 0.0
+            velocity = factor.solve(self._descent)
+            if not self._hold_against(velocity):
+                break
         change = self._problem.jacobian @ velocity
         slope = float(self._descent @ velocity)
         acceleration = self._acceleration(factor, velocity, change)
@@ -144,6 +146,20 @@ class _Linearised:
         """What the least damped step would gain if the residuals were linear."""
         factor = self._normal.cholesky(_LEAST_DAMPING * self._curvature)
         return math.inf if factor is None else float(factor.forward(self._descent[:, None]).square().sum())
+
+    def _hold_against(self, direction: Tensor) -> bool:
+        """Hold the unknowns on a bound that this direction would take past it. Returns whether there are any.
+
+        The gradient alone does not tell. A step that is cut off at a bound leaves the valley, and fails.
+        """
+        problem, x = self._problem, self._x
+        leaving = ((x <= problem.lower) & (direction < 0)) | ((x >= problem.upper) & (direction > 0))
+        if not (leaving := leaving & self._free).any():
+            return False
+        self._free = self._free & ~leaving
+        self._descent = self._descent * self._free
+        self._normal.hold(leaving)
+        return True
 
     def _acceleration(self, factor: Factor, velocity: Tensor, change: Tensor) -> Tensor:
         """By a finite difference. It is zero where it is too large for the expansion to hold."""
