@@ -72,11 +72,11 @@ def intervals():
     told = sum(table.identified["gamma"] and not table.identified["sigma"] for table in early)
     yield row("40 days of i, r, d: γ identified and σ not", f"{told} of {len(early)}")
     start = time.process_time()
-    method = fit("kpinn", noise=0.05).method
+    method = fit("pinn", noise=0.05).method
     fitted = time.process_time()
     laplace(method)
     added = time.process_time() - fitted
-    yield row("Time that intervals add to a fit in memory", f"{added / (fitted - start - added):.0%}")
+    yield row("Time that intervals add to a PINN's fit in memory", f"{added / (fitted - start - added):.1%}")
 
 
 def measure() -> list[dict]:

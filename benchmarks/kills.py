@@ -73,7 +73,7 @@ def measure() -> list[dict]:
         for config in CONFIGS:
             expected = finish(config, next(folders))
             phases = ["setup", None, *(row["stage"] for row in expected[1][2:]), "report"]
-            for aim in PHASES * KILLS_A_PHASE:
+            for aim in [phase for phase in PHASES if phase in phases] * KILLS_A_PHASE:
                 if phase := kill(config, folder := next(folders), phases, aim):
                     outcomes[phase].append(finish(config, folder) == expected)
     return [

@@ -25,6 +25,6 @@ def test_refits_of_one_prior_do_not_narrow_the_interval_of_a_mixture(surveillanc
     before = surveillance_run._fit
     estimate, lower = before.parameters.loc["R0", ["estimate", "lower"]]
     monkeypatch.setattr(fits, "_regimes", lambda *_: before.regimes)
-    monkeypatch.setattr(fits, "_by_refitting", lambda *_: ({"R0": (estimate, 9.0)}, []))
+    monkeypatch.setattr(fits.refits, "bootstrap", lambda *_, **__: ({"R0": (estimate, 9.0)}, []))
     fit = fits.conclude(before.method, before.background, fits.IntervalOptions(method="bootstrap"))
     assert fit.parameters.loc["R0", ["lower", "upper"]].tolist() == [lower, 9.0]

@@ -5,7 +5,6 @@ from functools import partial
 import pytest
 import torch
 from torch.func import jvp
-from torch.nn.utils import parameters_to_vector
 from torch.testing import assert_close
 
 import epikoop
@@ -14,7 +13,7 @@ from epikoop.inference.sensitivities import daily_jacobian
 from epikoop.methods.networks.encoder import Encoder
 from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.runs.config import Config
-from epikoop.solving.flat import VectorFunction
+from epikoop.solving.flat import dense_jacobian
 from epikoop.solving.jacobians import blocks_of, to_dense, transposed_times
 from epikoop.training.objective import LossSettings
 
@@ -38,8 +37,7 @@ def check_against_plain_differentiation(method, stretches):
 
     cases = [(jacobians[name], partial(method.term, name, batch, loss_settings)) for name in terms]
     for jacobian, compute in [*cases, (daily_jacobian(method, days), lambda: daily().flatten())]:
-        function = VectorFunction(method, parameters, compute)
-        plain = function.jacobian(parameters_to_vector(parameters).detach(), jacobian.shape[0])
+        plain = dense_jacobian(method, parameters, compute, jacobian.shape[0])
         left, right = (torch.randn(size, dtype=torch.float64, generator=random) for size in plain.shape)
         pairs = [
             (to_dense(jacobian), plain),

@@ -1,7 +1,10 @@
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import epikoop
+from epikoop.errors import InputError
 
 
 def test_a_start_just_below_zero_moves_the_trajectory():
@@ -15,3 +18,14 @@ def test_a_start_just_below_zero_moves_the_trajectory():
         method.initial_logits.data = method.logits(times.new_tensor([0.99 - start, 0.01, start]))
         recovered.append(method(times)[:, 2].detach())
     assert (recovered[0] - recovered[1]).tolist() == pytest.approx([below, below], rel=0.05)
+
+
+def test_many_groups_are_refused_before_they_fill_the_memory():
+    index = pd.MultiIndex.from_product(
+        [[f"R{k}" for k in range(50)], pd.date_range("2024-01-01", periods=70)], names=["region", "date"]
+    )
+    counts = np.random.default_rng(0).poisson(50, len(index))
+    table = pd.DataFrame({"new_cases": counts, "population": 1e6}, index).reset_index()
+    data = epikoop.EpidemicData(table, group_by="region")
+    with pytest.raises(InputError, match="fewer days or groups, or use --model PINN"):
+        epikoop.LeastSquares(dynamics="SEIRD").build(data.observations)

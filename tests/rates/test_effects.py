@@ -244,7 +244,7 @@ def test_the_scenario_command(lockdown_run, lockdown_folder, tmp_path, capsys):
         (None, {"model": "FractionalPINN", "model.demography.births": 5}, "cannot take demography"),
         (None, {"model.demography": {"births": 5, "deaths": 1e5}}, "falls to 0"),
         (None, {"model.rates.gamma": 5000}, "give its flow drawn_from"),
-        (None, {"data.known_ahead": ["living"]}, "no column that the model takes"),
+        (None, {"data.known_ahead": ["living"]}, "no column of the model's"),
     ],
 )
 def test_bad_settings(lockdown_counts, effects, keys, message):

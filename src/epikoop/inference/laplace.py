@@ -130,9 +130,13 @@ def _states_and_curves(daily: np.ndarray, names: Sequence[str]) -> tuple[np.ndar
 
 
 def _coefficients(method: Method) -> dict[str, range]:
-    """The curves' coefficients come first among the unknowns. A drift's are left out."""
-    places, first = {}, 0
+    """Each curve's places among the unknowns. A drift's knots are left out."""
+    firsts, first = {}, 0
+    for parameter in method.solved_parameters():
+        firsts[parameter] = first
+        first += parameter.numel()
+    places = {}
     for curve in method.learned:
+        first = firsts[curve.log_value]
         places[curve.name] = range(first, first if curve.drift else first + len(curve.log_value))
-        first += len(curve.log_value)
     return places

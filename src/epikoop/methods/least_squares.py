@@ -13,6 +13,7 @@ from epikoop.errors import InputError
 from epikoop.methods.method import Method
 from epikoop.methods.options import MethodOptions
 from epikoop.rates.first_guess import FirstGuess
+from epikoop.solving.flat import DIRECTIONS_AT_ONCE
 from epikoop.training.stages import ScheduleOptions
 
 _MOST_ENTRIES = 200_000_000
@@ -37,12 +38,19 @@ class LeastSquares(Method):
 
     def _start(self, guess: FirstGuess) -> None:
         self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
-        # A state depends on every rate before it, so nothing in the Jacobian of the daily results is zero.
+        self._check_size(len(guess.times))
+
+    def _check_size(self, points: int) -> None:
         unknowns = sum(parameter.numel() for parameter in self.parameters())
-        if (entries := len(guess.times) * (len(self.floor) + len(self.learned)) * unknowns) > _MOST_ENTRIES:
+        compartments = len(self.floor)
+        # A state depends on every rate before it, so nothing in the Jacobian of the daily results is zero.
+        of_results = points * (compartments + len(self.learned)) * unknowns
+        # Each direction of a Jacobian takes its own copy of the propagators, on a mesh twice as fine.
+        of_propagators = 2 * points * compartments**2 * min(unknowns, DIRECTIONS_AT_ONCE)
+        if (entries := max(of_results, of_propagators)) > _MOST_ENTRIES:
             raise InputError(
                 f"LeastSquares would need {entries:,} derivatives, past the limit of {_MOST_ENTRIES:,}. "
-                "Shorten the window, or use --model PINN, whose cost is linear in the days."
+                "Take fewer days or groups, or use --model PINN, which needs far fewer."
             )
 
     @property

@@ -68,7 +68,7 @@ class Drivers:
         if demography and (demography.deaths or demography.population):
             growth = self._population(demography) / (observations.population or 1)
             self.curves.append(KnownCurve(GROWTH, growth))
-            self.curves += [KnownCurve(f"{name} per head", 1 / growth, name) for name in model.sizes]
+            self.curves += [KnownCurve(f"{name} per capita", 1 / growth, name) for name in model.sizes]
         self.model = staged(for_population(model, observations.population or 1))
         # The trajectory has a kink at a break and where a pool runs out, and births bring wave after wave.
         self.need_fine_basis = bool(dynamics.sizes or demography) or any(len(c.breaks) for c in self.curves)
