@@ -179,3 +179,13 @@ def test_the_tail_of_the_rki_deaths_is_doubted(real_data):
     options = {"path": path, "location": "sum_deaths", "population": 83e6, "window": 70}
     assert "look incomplete" in EpidemicData(**options).background.warnings[-1]
     assert not any("incomplete" in w for w in EpidemicData(**options, end="2020-11-15").background.warnings)
+
+
+def test_a_past_cut_off_without_a_nowcast_says_that_its_counts_are_revised():
+    table = weekly_vintages([1000] * 20)
+    past = data(table, max_delay=None, end="2024-04-14")
+    assert past.observations.streams[0].values[-1] == 1000
+    assert "--data.as_of 2024-04-18 gives them as first published" in " ".join(past.background.remarks)
+    then = data(table, max_delay=None, as_of="2024-04-18")
+    assert then.observations.streams[0].values[-1] == 500
+    assert "revised" not in " ".join(then.background.remarks)

@@ -30,3 +30,14 @@ def as_known_then(reading: Reading, cut_off: pd.Timestamp) -> Reading:
     remark = f"The counts up to the cut-off are as published on {then.date()} (--data.as_of changes that)."
     table = pd.concat([rows, later], ignore_index=True)
     return replace(reading, table=table, vintages=known, remarks=(*reading.remarks, remark))
+
+
+def as_revised(reading: Reading, cut_off: pd.Timestamp) -> Reading:
+    """The latest counts, with a remark if a fit made at the cut-off would have had others."""
+    if reading.vintages is None or (then := first_published(reading.vintages, cut_off)) is None:
+        return reading
+    remark = (
+        "The counts up to the cut-off are as revised since, which flatters a forecast from it. "
+        f"--data.as_of {then.date()} gives them as first published."
+    )
+    return replace(reading, remarks=(*reading.remarks, remark))

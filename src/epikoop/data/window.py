@@ -17,7 +17,7 @@ from epikoop.data.people import against_population, in_people
 from epikoop.data.recent import StreamNotes, counts_to_fit
 from epikoop.data.simulation import Simulation
 from epikoop.data.streams import count_stream, input_stream, level_stream
-from epikoop.data.vintages import as_known_then
+from epikoop.data.vintages import as_known_then, as_revised
 from epikoop.errors import InputError, suggest
 from epikoop.reading.result import Reading
 
@@ -52,8 +52,8 @@ def from_simulation(
 
 def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, Background]:
     start, end = _window(reading, options)
-    if options.max_delay and options.end and not options.as_of and isinstance(end, pd.Timestamp):
-        reading = as_known_then(reading, end)
+    if options.end and not options.as_of and isinstance(end, pd.Timestamp):
+        reading = as_known_then(reading, end) if options.max_delay else as_revised(reading, end)
     population = options.population or reading.population
     last_day = as_days(end - start)
     rows, remarks = _chosen_rows(reading, options, start, population)
