@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import lightning
 import pytest
@@ -16,6 +17,8 @@ import epikoop
 TRUTH = {"dynamics": "SIR", "rates": {"beta": 0.5, "gamma": 0.2}, "initial_state": {"i": 0.01, "r": 0.001}}
 SHORT = {"pretrain": {"steps": 5}, "joint": {"steps": 5}, "lbfgs": {"steps": 2}}
 ALONE = dict.fromkeys(SHORT)
+SEASONS = Path(__file__).parents[2] / "data" / "hub" / "time-series.csv"
+SMALL = {"units": [4], "input_noise": [1], "epochs": 2, "batch_size": 64}
 
 
 def simulated():
@@ -40,6 +43,19 @@ def test_callbacks_and_loggers(tmp_path):
     assert "lr-LevenbergMarquardt" in EventAccumulator(logger.log_dir).Reload().Tags()["scalars"]
     saved = yaml.safe_load((tmp_path / "lightning_logs/version_0/hparams.yaml").read_text())
     assert saved == model.options.plain()
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys"),
+    [(epikoop.EDMD, {}), (epikoop.PINN, {"schedule": ALONE | {"levenberg_marquardt": None}})],
+    ids=["closed form", "no stages"],
+)
+def test_a_method_that_takes_no_steps_is_checkpointed_too(kind, keys, tmp_path):
+    model = kind(dynamics="SIR", **keys)
+    best = ModelCheckpoint(tmp_path, monitor="val/e_l2")
+    trainer(callbacks=[best], enable_checkpointing=True).fit(model, simulated())
+    days = torch.arange(60.0).double()
+    assert torch.equal(kind.load_from_checkpoint(best.best_model_path)(days), model(days))
 
 
 def test_early_stopping_stops():
@@ -95,17 +111,64 @@ def test_a_subclass_keeps_its_hyperparameters(tmp_path):
     assert epikoop.load(tmp_path / "fit.ckpt").parameters.estimate["beta"] == pytest.approx(0.5, rel=0.02)
 
 
+class LabelledLearner(epikoop.Seasonal):
+    def __init__(self, label="", **options):
+        super().__init__(**options)
+        self.label = label
+
+
+def test_the_seasonal_learner_has_the_same_habits(tmp_path):
+    data = epikoop.EpidemicData(path=SEASONS, end="2024-10-05")
+    learner = LabelledLearner("mine", **SMALL)
+    (fitter := trainer()).fit(learner, data)
+    fitter.save_checkpoint(path := tmp_path / "learner.ckpt")
+    assert LabelledLearner.load_from_checkpoint(path).label == "mine"
+
+    (validated,) = fitter.validate(learner, data, verbose=False)
+    assert validated["loss/held_out"] == pytest.approx(learner.record.epochs[-1]["loss/held_out"])
+    (tested,) = fitter.test(learner, data, verbose=False)
+    assert tested["test/relative_wis"] < 1
+    assert tested["test/coverage_95"] > 0.8
+
+    (predicted,) = fitter.predict(learner, data)
+    keys = {"learner.checkpoint": str(path)}
+    run = epikoop.fit(
+        SEASONS, "seasonal", disease="influenza", location="01", end="2024-10-05", overrides=keys
+    )
+    medians = run.forecast.query("output_type_id == 0.5").value
+    assert predicted[0.5].xs("01", level="location")[:4].to_numpy() == pytest.approx(medians, abs=1)
+
+
+def test_the_learner_is_tested_on_later_weeks_alone_and_validating_leaves_it_as_it_is():
+    learner = epikoop.Seasonal(**SMALL)
+    (fitter := trainer()).fit(learner, epikoop.EpidemicData(path=SEASONS, end="2024-10-05"))
+    learner.widening.fill_(3)
+    fitter.validate(learner, epikoop.EpidemicData(path=SEASONS), verbose=False)
+    assert learner.widening == 3
+
+    five_weeks_short = epikoop.EpidemicData(path=SEASONS, end="2024-11-16")
+    fitter.test(learner, five_weeks_short, verbose=False)
+    (batch,) = five_weeks_short.test_dataloader()
+    assert len(batch.features) == 4  # one for each location, from the cut-off itself
+    with pytest.raises(epikoop.InputError, match="held out"):
+        fitter.test(learner, epikoop.EpidemicData(path=SEASONS, end="2024-11-23"))
+    with pytest.raises(epikoop.InputError, match="has learned the weeks up to 2024-10-05"):
+        fitter.test(learner, epikoop.EpidemicData(path=SEASONS, end="2024-09-28"))
+
+
 def test_spawned_ranks_hand_the_fit_back(tmp_path):
     (tmp_path / "spawn.py").write_text(f"""
 import lightning, epikoop
 if __name__ == "__main__":
+    ranks = dict(accelerator="cpu", devices=2, precision="64-true", max_epochs=-1, logger=False)
+    learner = epikoop.Seasonal(**{SMALL})
+    lightning.Trainer(strategy="ddp_fork", **ranks).fit(learner, epikoop.EpidemicData(path={str(SEASONS)!r}))
     model = epikoop.PINN(dynamics="SIR", schedule={ALONE})
-    lightning.Trainer(
-        accelerator="cpu", devices=2, strategy="ddp_spawn", precision="64-true", max_epochs=-1, logger=False
-    ).fit(model, epikoop.EpidemicData(simulation={{"days": 40, **{TRUTH}}}))
-    print("\\n", model.schedule.status, round(model.estimates()["beta"], 4))
+    data = epikoop.EpidemicData(simulation={{"days": 40, **{TRUTH}}})
+    lightning.Trainer(strategy="ddp_spawn", **ranks).fit(model, data)
+    print("\\n", learner.finished, model.schedule.status, round(model.estimates()["beta"], 4))
 """)
     done = subprocess.run(
         [sys.executable, "spawn.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
-    assert done.stdout.split()[-2:] == ["converged", "0.5"], done.stderr
+    assert done.stdout.split()[-3:] == ["True", "converged", "0.5"], done.stderr

@@ -45,6 +45,7 @@ class Examples:
     changes: Tensor
     seasons: Tensor
     related: Tensor
+    ages: Tensor  # weeks before the cut-off
     chances: Tensor
     years: float  # of the calendar in which some series has examples
     series: int
@@ -53,11 +54,19 @@ class Examples:
         random = np.random.default_rng(seed)
         rows = torch.tensor(random.choice(len(self.chances), count, p=self.chances.numpy()))
         noise = torch.tensor(random.standard_normal((count, len(self.names))))
-        return Batch(self.features[rows], self.changes[rows], self.seasons[rows], self.related[rows], noise)
+        return self._batch(rows, noise)
 
     def held_out(self) -> Batch:
         """For validation, the same on all ranks. Each example is for the networks that skip its season."""
         return self.drawn(min(_MOST_HELD_OUT, 4 * len(self.chances)), (0,))
+
+    def last(self, weeks: int) -> Batch:
+        """Those that start at most so many weeks before the cut-off."""
+        rows = self.ages <= weeks
+        return self._batch(rows, torch.zeros_like(self.features[rows]))
+
+    def _batch(self, rows: Tensor, noise: Tensor) -> Batch:
+        return Batch(self.features[rows], self.changes[rows], self.seasons[rows], self.related[rows], noise)
 
 
 def examples_of(history: History, ahead: int, without: tuple[Part, ...]) -> Examples:
@@ -94,6 +103,7 @@ def examples_of(history: History, ahead: int, without: tuple[Part, ...]) -> Exam
         changes=torch.tensor(changes),
         seasons=torch.tensor(seasons),
         related=torch.tensor(related),
+        ages=torch.tensor(ages),
         chances=torch.tensor(chances / chances.sum()),
         years=len(np.unique(ages)) / YEAR,
         series=series,

@@ -13,7 +13,7 @@ from lightning import LightningDataModule
 
 from epikoop.data.collocation import CollocationLoader
 from epikoop.data.download import jhu_folder
-from epikoop.data.examples import Examples, Minibatches, examples_of
+from epikoop.data.examples import Batch, Examples, Minibatches, examples_of
 from epikoop.data.features import Part
 from epikoop.data.groups import from_groups
 from epikoop.data.history import History, Records
@@ -119,6 +119,8 @@ class EpidemicData(LightningDataModule):
 
     def test_dataloader(self) -> Iterable[Any]:
         """The held-out days, or the truth of a simulation over the horizon."""
+        if learner := self._learner:
+            return _Whole(self._later_examples(learner.weeks, learner.options.without))
         days, truth = self.observations.days, self.background.true_trajectory
         later = days > self.observations.last_day
         simulated = [level_stream(name, days[later], np.array(true)[later]) for name, true in truth.items()]
@@ -127,10 +129,23 @@ class EpidemicData(LightningDataModule):
         return _Whole(streams)
 
     def predict_dataloader(self) -> Iterable[Any]:
+        if self._learner:
+            return _Whole({panel.stream: panel.values for panel in self.history.panels if not panel.related})
         return _Whole(torch.tensor(self.observations.days))
 
     def state_dict(self) -> dict[str, Any]:
         return {} if self._learner else {"background": self.background.plain()}
+
+    def _later_examples(self, weeks: int, without: tuple[Part, ...]) -> Batch:
+        """Those that start at the cut-off or after it, so that no week that they forecast was learned."""
+        whole = self.records.recent()
+        weeks_held_out = (whole.cut_off - self.history.cut_off).days // 7
+        batch = examples_of(whole, weeks, without).last(weeks_held_out)
+        if not len(batch.features):
+            raise InputError(
+                f"data: too little is held out to test on. Set end {weeks} weeks or more before the last day."
+            )
+        return batch
 
     @property
     def _learner(self) -> Any:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from epikoop.data.features import MEMORY, YEAR, weekly_states
 from epikoop.data.history import History
@@ -52,7 +51,6 @@ def outlooks(learner: Seasonal, recent: History, weeks: int) -> dict[str, Outloo
     return {place: _outlook(learner.record, streams, guesses) for place, streams in by_place.items()}
 
 
-@torch.no_grad()
 def _predictions(
     learner: Seasonal, values: pd.DataFrame, behind: float, weeks: int
 ) -> dict[str, _Prediction]:
@@ -60,9 +58,7 @@ def _predictions(
     values = values.iloc[-MEMORY - YEAR :]
     found = weekly_states(values, ahead=1, trough=None, without=learner.options.without)
     last = slice(-novelty.LOOK_BACK - 2, None)
-    features = torch.tensor(found.features[last])
-    changes = learner(features.flatten(0, 1), QUANTILES).unflatten(0, features.shape[:2]).numpy()
-    forecasts = found.values(changes, last)
+    forecasts = learner.forecasts(found, last, QUANTILES)
     observed = values.to_numpy()[last]
     # In season, to foresee that growth will end is the learner's very job.
     in_season = _ramp(novelty.usual_height(values.to_numpy() / found.peak), *_USUAL_HEIGHT)

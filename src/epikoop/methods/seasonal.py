@@ -5,20 +5,19 @@ from itertools import product
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 import torch
-from lightning import LightningModule
 from pydantic import Field
-from scipy.special import stdtrit
 from torch import Tensor
 
 from epikoop.data.examples import BATCHES_AN_EPOCH, Batch, Examples
-from epikoop.data.features import Part
+from epikoop.data.features import Part, WeeklyStates, weekly_states
+from epikoop.errors import InputError
 from epikoop.methods.networks.lifted_operators import LiftedOperators
-from epikoop.migrations import FORMAT
+from epikoop.methods.networks.quantiles import LEVELS, pinball, quantiles_of, scores_of
 from epikoop.options import Options
+from epikoop.training.lazy import LazyModule
 
-_TAILS = 5  # Student's degrees of freedom
-_LEVELS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975])  # the quantiles of the loss
 _FOLDS = 3  # of each candidate's networks, so many leave out every third season, and as many see them all
 _WARM_UP = 20  # steps
 _TOLERANCE = 0.02  # a candidate whose held-out loss is this much higher gets 1/e of the weight
@@ -52,7 +51,7 @@ class TrainingRecord(Options):
     epochs: list[dict[str, float]] = []  # the scores after each
 
 
-class Seasonal(LightningModule):
+class Seasonal(LazyModule):
     """Quantiles of a series' change in the coming weeks, by a linear operator on its lifted state.
 
     Each pair of `units` and `input_noise` is a candidate. Its loss on held-out seasons gives its weight in
@@ -69,6 +68,7 @@ class Seasonal(LightningModule):
     """
 
     learns_from_history = True  # the DataModule then serves `Examples`
+    options: LearnerOptions
     mean: Tensor
     sd: Tensor
     input_noise: Tensor
@@ -81,7 +81,7 @@ class Seasonal(LightningModule):
         self.options = LearnerOptions.parse(options, "learner")
         self.weeks = weeks
         self.seed = seed
-        self.save_hyperparameters({"weeks": weeks, "seed": seed, **self.options.plain()})
+        self.hparams.update({"weeks": weeks, "seed": seed, **self.options.plain()})
         self.candidates = list(product(self.options.units, self.options.input_noise))
 
     def setup(self, stage: str) -> None:
@@ -95,14 +95,28 @@ class Seasonal(LightningModule):
             )
             self._standardise(examples)
 
+    def on_test_start(self) -> None:
+        learned_to = self.record.cut_off
+        if self.trainer.datamodule.history.cut_off < learned_to:  # type: ignore[attr-defined]
+            raise InputError(
+                f"data.end: it has learned the weeks up to {learned_to}. Test it from that day on."
+            )
+
     def forward(self, features: Tensor, levels: np.ndarray) -> Tensor:
         """The quantiles at `levels` of the change after each week, for `[example, feature]`."""
         forecasters = self._distributions(features)[:, _FOLDS:].mean(dim=1)
-        return _quantiles(torch.tensordot(self.candidate_weights, forecasters, 1), levels, self.widening)
+        return quantiles_of(torch.tensordot(self.candidate_weights, forecasters, 1), levels, self.widening)
+
+    @torch.no_grad()
+    def forecasts(self, states: WeeklyStates, weeks: slice, levels: np.ndarray) -> np.ndarray:
+        """From each of these `weeks`, in the series' own unit: by week, location, week ahead and level."""
+        features = self.mean.new_tensor(states.features[weeks])
+        changes = self(features.flatten(0, 1), levels).unflatten(0, features.shape[:2])
+        return states.values(changes.cpu().numpy(), weeks)
 
     def training_step(self, batch: Batch) -> Tensor:
-        losses = _pinball(
-            _quantiles(self._distributions(batch.features, batch.noise), _LEVELS), batch.changes
+        losses = pinball(
+            quantiles_of(self._distributions(batch.features, batch.noise), LEVELS), batch.changes
         )
         # Network k skips the examples that touch a season of fold k. No season is in the last `_FOLDS`.
         folds = torch.arange(2 * _FOLDS, device=self.device)[:, None, None]
@@ -110,23 +124,34 @@ class Seasonal(LightningModule):
         return (losses * seen).mean(dim=-1).sum()
 
     def validation_step(self, batch: Batch) -> None:
-        """Every rank has the same batch, and so comes to the same weights."""
+        """Each example is forecast by the networks that skipped its season."""
         examples = torch.arange(len(batch.features), device=self.device)
         distributions = self._distributions(batch.features)[:, batch.seasons[:, 0] % _FOLDS, examples]
-        losses = _pinball(_quantiles(distributions, _LEVELS), batch.changes).mean(dim=-1)
-        self.candidate_weights.copy_(torch.softmax(-losses.log() / _TOLERANCE, dim=0))
+        if self.trainer.state.fn == "fit":
+            self._calibrate(distributions, batch.changes)
         mixed = torch.tensordot(self.candidate_weights, distributions, 1)
-        widened = [
-            _pinball(_quantiles(mixed, _LEVELS, factor), batch.changes).mean() for factor in _WIDENINGS
-        ]
-        self.widening.copy_(_WIDENINGS[int(torch.stack(widened).argmin())])
-
-        quantiles = _quantiles(mixed, _LEVELS, self.widening)
-        scores = {"loss/held_out": float(min(widened)), **_scores("held_out", quantiles, batch.changes)}
-        scores["loss/train"] = float(_pinball(self(batch.features, _LEVELS), batch.changes).mean())
+        quantiles = quantiles_of(mixed, LEVELS, self.widening)
+        scores = {
+            "loss/held_out": float(pinball(quantiles, batch.changes).mean()),
+            **scores_of("held_out", quantiles, batch.changes),
+            "loss/train": float(pinball(self(batch.features, LEVELS), batch.changes).mean()),
+        }
         if (latest := (batch.seasons[:, 0] == 0) & ~batch.related).any():
-            scores |= _scores("last_season", quantiles[latest], batch.changes[latest])
-        self.log_dict(scores, logger=False, batch_size=len(examples))
+            scores |= scores_of("last_season", quantiles[latest], batch.changes[latest])
+        self.log_scores(scores)
+
+    def test_step(self, batch: Batch) -> None:
+        self.log_scores(scores_of("test", self(batch.features, LEVELS), batch.changes))
+
+    def predict_step(self, batch: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        """From the cut-off: a row for each stream, location and week ahead, and a column for each level."""
+        tables = {}
+        for stream, values in batch.items():
+            states = weekly_states(values, ahead=1, trough=None, without=self.options.without)
+            (forecasts,) = self.forecasts(states, slice(-1, None), LEVELS)
+            rows = pd.MultiIndex.from_product([values.columns, range(1, self.weeks + 1)])
+            tables[stream] = pd.DataFrame(forecasts.reshape(len(rows), -1), rows, LEVELS)
+        return pd.concat(tables, names=["stream", "location", "horizon"])
 
     def on_train_start(self) -> None:
         for row in self.record.epochs:  # a resumed run sends its curves again, so that they are unbroken
@@ -151,11 +176,11 @@ class Seasonal(LightningModule):
         )
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["epikoop"] = {"format": FORMAT, "method": "Seasonal", "record": self.record.plain()}
+    def progress(self) -> dict[str, Any]:
+        return {"record": self.record.plain()}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        record = TrainingRecord.parse(checkpoint["epikoop"]["record"])
+    def restore(self, progress: dict[str, Any]) -> None:
+        record = TrainingRecord.parse(progress["record"])
         if hasattr(self, "record"):
             self.record = record
         else:
@@ -185,6 +210,14 @@ class Seasonal(LightningModule):
         self.sd.copy_(sd.where(sd > 1e-3, torch.inf))  # a feature that never varied says nothing
         self.bounds.copy_(torch.stack(examples.features.aminmax(dim=0)))
 
+    def _calibrate(self, distributions: Tensor, changes: Tensor) -> None:
+        """Weigh the candidates and widen their mixture. Every rank has the same examples, so all agree."""
+        losses = pinball(quantiles_of(distributions, LEVELS), changes).mean(dim=-1)
+        self.candidate_weights.copy_(torch.softmax(-losses.log() / _TOLERANCE, dim=0))
+        mixed = torch.tensordot(self.candidate_weights, distributions, 1)
+        widened = [pinball(quantiles_of(mixed, LEVELS, factor), changes).mean() for factor in _WIDENINGS]
+        self.widening.copy_(_WIDENINGS[int(torch.stack(widened).argmin())])
+
     def _distributions(self, features: Tensor, noise: Tensor | None = None) -> Tensor:
         """Medians and spreads by candidate, network, example and week."""
         states = (features.clamp(*self.bounds) - self.mean) / self.sd
@@ -210,25 +243,3 @@ def _noise_sd(record: TrainingRecord) -> Tensor:
         [_INPUT_NOISE.get(group, record.series**-0.5) for group in groups], dtype=torch.float64
     )
     return one_year / record.years**0.5
-
-
-def _quantiles(distributions: Tensor, levels: np.ndarray, widening: Tensor | float = 1.0) -> Tensor:
-    """Of Student's distribution with one spread below its median, and another above."""
-    standard = distributions.new_tensor(stdtrit(_TAILS, levels)) * widening
-    return distributions @ torch.stack(
-        [torch.ones_like(standard), standard.clamp(max=0), standard.clamp(min=0)]
-    )
-
-
-def _pinball(quantiles: Tensor, changes: Tensor) -> Tensor:
-    """The weighted interval score of each example, `2 (1[y < q] - tau)(q - y)`, over weeks and levels."""
-    errors = quantiles - changes[..., None]
-    return 2 * (errors * ((errors > 0).to(errors) - errors.new_tensor(_LEVELS))).mean(dim=(-2, -1))
-
-
-def _scores(name: str, quantiles: Tensor, changes: Tensor) -> dict[str, float]:
-    """Against a forecast of no change, spread as these very changes were."""
-    naive = torch.cat([changes, -changes]).quantile(changes.new_tensor(_LEVELS), dim=0).T
-    relative = _pinball(quantiles, changes).mean() / _pinball(naive, changes).mean().clamp(min=1e-9)
-    covered = (quantiles[..., 0] <= changes) & (changes <= quantiles[..., -1])
-    return {f"{name}/relative_wis": float(relative), f"{name}/coverage_95": float(covered.double().mean())}

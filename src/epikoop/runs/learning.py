@@ -15,7 +15,7 @@ from epikoop.data.observations import UNNAMED, Observations
 from epikoop.errors import InputError
 from epikoop.inference.learned import NOTHING_LEARNED, outlooks
 from epikoop.inference.outlook import Outlook
-from epikoop.methods.seasonal import Seasonal
+from epikoop.methods.seasonal import LearnerOptions, Seasonal
 from epikoop.runs.config import Config
 from epikoop.training import checkpoints
 from epikoop.training.progress import EventFile
@@ -143,10 +143,11 @@ def load_learner(path: Path) -> Seasonal:
         path = checkpoints.latest(path / LEARNER if (path / LEARNER).is_dir() else path)[0]
     saved: dict[str, Any] = checkpoints.load(path)
     try:
-        learner = Seasonal(**saved["hyper_parameters"])
+        ours = {"weeks", "seed", *LearnerOptions.model_fields}  # a user's subclass may have further ones
+        learner = Seasonal(**{key: value for key, value in saved["hyper_parameters"].items() if key in ours})
         learner.on_load_checkpoint(saved)
         learner.load_state_dict(saved["state_dict"])
-    except (KeyError, TypeError, RuntimeError, InputError):
+    except (KeyError, TypeError, AttributeError, RuntimeError, InputError):
         raise InputError(
             f"learner.checkpoint: {path} holds no seasonal learner. Give the folder of a run of "
             f"--config seasonal, or its {LEARNER}/{checkpoints.LAST}."

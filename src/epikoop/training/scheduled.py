@@ -1,43 +1,31 @@
-"""What ties a method to Lightning: its set-up, its steps, its hyperparameters and its checkpoint."""
+"""What ties a method to Lightning: its set-up, its steps and its progress."""
 
-import os
-from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from lightning import Callback
-from lightning.fabric.utilities.data import AttributeDict
 from torch import Tensor
 
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
-from epikoop.migrations import FORMAT
 from epikoop.observation.sampler import Sampler
+from epikoop.training.lazy import LazyModule
 from epikoop.training.objective import LossSettings, Objective
 from epikoop.training.progress import TensorBoardCurves
 from epikoop.training.schedule import Schedule
 from epikoop.training.scoring import stream_errors
 
-_PROGRESS = "epikoop"  # the key of `_progress` in a checkpoint
 
+class Scheduled(LazyModule, Objective):
+    """An objective that its `schedule` minimises. Lightning's `setup` calls `build`, which sizes it."""
 
-class Scheduled(Objective):
-    """An objective that its `schedule` minimises.
-
-    Sizes depend on the window, so the parameters exist only after `build`, which Lightning's `setup` calls.
-    """
-
-    options: Any
     schedule: Schedule
     given: Observations  # as `build` received them
 
     def __init__(self) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.save_hyperparameters()  # those of a subclass too
-        self._parent_pid = os.getpid()
-        self._trained_in_child = False
 
     def build(self, observations: Observations) -> Self:
         raise NotImplementedError
@@ -50,11 +38,6 @@ class Scheduled(Objective):
 
     def expected(self, sampler: Sampler) -> Tensor:
         raise NotImplementedError
-
-    @property
-    def hparams_initial(self) -> AttributeDict:
-        """What loggers and checkpoints are given: every option, as plain values."""
-        return AttributeDict({**self.hparams, **self.options.plain()})
 
     @property
     def final_loss(self) -> LossSettings:
@@ -86,10 +69,13 @@ class Scheduled(Objective):
         optimizers = [stage.optimizer(self) for stage in self.schedule.stages]
         for optimizer in optimizers:
             optimizer.param_groups[0].setdefault("lr", 1.0)  # a Gauss-Newton step is taken whole
-        return optimizers
+        # ModelCheckpoint saves only after a step, so a closed-form method takes an idle one.
+        return optimizers or [torch.optim.SGD(self.parameters(), lr=0)]
 
     def training_step(self, batch: Collocation) -> None:
-        optimizers = self.optimizers()
+        optimizers: Any = self.optimizers()
+        if not self.schedule.stages:
+            optimizers.step()
         self.schedule.advance(self, optimizers if isinstance(optimizers, list) else [optimizers], batch)
         if self.schedule.history and getattr(self.trainer, "wants_logged_metrics", True):
             # For callbacks. Loggers get the whole history from `TensorBoardCurves`, at the schedule's steps.
@@ -111,40 +97,11 @@ class Scheduled(Objective):
         streams = self.usable(streams)
         expected = self.expected(self.sampler_for(streams).to(self.device))
         errors = stream_errors(streams, expected.cpu().numpy(), self.given.population)
-        named = {f"{prefix}/{name}": error for name, error in errors.items()}
-        in_a_fit = self.trainer.state.fn == "fit"  # whose curves have steps of their own
-        self.log_dict(named, logger=False if in_a_fit else None, batch_size=1, sync_dist=True)
+        self.log_scores({f"{prefix}/{name}": error for name, error in errors.items()})
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["hyper_parameters"] = dict(self.hparams_initial)
-        checkpoint[_PROGRESS] = self._progress()
+    def progress(self) -> dict[str, Any]:
+        return {"observations": self.given.plain(), "schedule": self.schedule.progress()}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._build_once(Observations.parse(checkpoint[_PROGRESS]["observations"]))
-        self.schedule.restore(checkpoint[_PROGRESS]["schedule"])
-
-    def _progress(self) -> dict[str, Any]:
-        """All that a trained method needs beside its weights. A subclass is stored as our own method."""
-        ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("epikoop."))
-        return {
-            "format": FORMAT,
-            "method": ours.__name__,
-            "observations": self.given.plain(),
-            "schedule": self.schedule.progress(),
-        }
-
-    # Under ddp_spawn and ddp_fork, Lightning returns nothing but the state_dict to the parent process. The
-    # module there has not been built, so the progress travels with it.
-
-    def teardown(self, stage: str) -> None:
-        self._trained_in_child = stage == "fit" and os.getpid() != self._parent_pid
-
-    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        weights = super().state_dict(*args, **kwargs)
-        return weights | {_PROGRESS: self._progress()} if self._trained_in_child else weights
-
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        if _PROGRESS in state_dict:
-            self.on_load_checkpoint(dict(state_dict))
-        weights = {name: value for name, value in state_dict.items() if name != _PROGRESS}
-        return super().load_state_dict(weights, *args, **kwargs)
+    def restore(self, progress: dict[str, Any]) -> None:
+        self._build_once(Observations.parse(progress["observations"]))
+        self.schedule.restore(progress["schedule"])
