@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from lightning import Callback, LightningModule, Trainer
@@ -141,13 +140,13 @@ def load_learner(path: Path) -> Seasonal:
     """From its checkpoint, or from the folder of a run that holds one."""
     if path.is_dir():
         path = checkpoints.latest(path / LEARNER if (path / LEARNER).is_dir() else path)[0]
-    saved: dict[str, Any] = checkpoints.load(path)
+    saved = checkpoints.load(path)
     try:
         ours = {"weeks", "seed", *LearnerOptions.model_fields}  # a user's subclass may have further ones
         learner = Seasonal(**{key: value for key, value in saved["hyper_parameters"].items() if key in ours})
         learner.on_load_checkpoint(saved)
         learner.load_state_dict(saved["state_dict"])
-    except (KeyError, TypeError, AttributeError, RuntimeError, InputError):
+    except (KeyError, TypeError, RuntimeError, InputError):
         raise InputError(
             f"learner.checkpoint: {path} holds no seasonal learner. Give the folder of a run of "
             f"--config seasonal, or its {LEARNER}/{checkpoints.LAST}."

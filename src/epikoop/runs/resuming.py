@@ -20,6 +20,7 @@ from epikoop.training import checkpoints
 
 # Between a stop and its resumption.
 _MAY_CHANGE = ("trainer.", "intervals.", "data.path", "model.init_args.mixing.path")
+_TO_RESUME = {"EpidemicData", "optimizer_states", "lr_schedulers", "loops"}  # entries of a checkpoint
 
 
 @dataclass
@@ -39,17 +40,16 @@ class Start:
             raise InputError(f"{self.path} is a seasonal learner. Give it as --learner.checkpoint.")
         if "epikoop_run" not in saved:
             raise InputError(f"{self.path} was saved by your own Trainer. Resume it there.")
-        try:
-            run = saved["epikoop_run"]
-            self._format = saved["epikoop"]["format"]
-            self._config = _with_defaults(run["config"])
-            self._observations = Observations.parse(saved["epikoop"]["observations"])
-            self._background = Background.parse(saved["EpidemicData"]["background"])
-        except (KeyError, TypeError):
+        if not saved.keys() >= _TO_RESUME:
             raise InputError(
-                f"{self.path} lacks the data or the settings of its run, so it cannot be resumed. "
+                f"{self.path} lacks the data or the optimisers of its run, so it cannot be resumed. "
                 "Use another checkpoint, or start afresh with --overwrite."
-            ) from None
+            )
+        run = saved["epikoop_run"]
+        self._format = saved["epikoop"]["format"]
+        self._config = _with_defaults(run["config"])
+        self._observations = Observations.parse(saved["epikoop"]["observations"])
+        self._background = Background.parse(saved["EpidemicData"]["background"])
         if run.get("outlook"):
             self.outlook = Outlook.parse(run["outlook"])
             self.history = run.get("history")

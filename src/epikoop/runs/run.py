@@ -7,6 +7,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from epikoop.data.observations import Background
@@ -145,10 +146,18 @@ def load(path: str | Path) -> Run:
     outlook = Outlook.parse(of_run["outlook"]) if of_run.get("outlook") else None
     fit = conclude(restore(checkpoint), background, intervals, outlook=outlook)
     if asked in ("bootstrap", "profile") and results.is_file():  # too slow to do again
-        for name, row in json.loads(results.read_text(encoding="utf-8"))["parameters"].items():
-            fit.parameters.loc[name, ["lower", "upper"]] = row["lower"], row["upper"]
+        try:
+            for name, ends in _stored_intervals(results).items():
+                fit.parameters.loc[name, ["lower", "upper"]] = ends
+        except (ValueError, KeyError, TypeError, AttributeError):
+            warnings.append(f"results.json is damaged, so the {asked} intervals gave way to Laplace's.")
     fit.warnings += warnings
     return Run(fit)
+
+
+def _stored_intervals(results: Path) -> dict[str, np.ndarray]:
+    rows = json.loads(results.read_text(encoding="utf-8"))["parameters"]
+    return {name: np.array([row["lower"], row["upper"]], float) for name, row in rows.items()}
 
 
 def _without_nan(value: Any) -> Any:

@@ -13,6 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from epikoop.errors import InputError
 from epikoop.files import atomic
 from epikoop.migrations import FORMAT
+from epikoop.training.checkpoint_layout import faulty_entry
 from epikoop.training.schedule import Schedule
 
 LAST, PREVIOUS = "checkpoints/last.ckpt", "checkpoints/previous.ckpt"
@@ -34,6 +35,8 @@ def load(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade epikoop."
         )
+    if entry := faulty_entry(checkpoint):
+        raise Damaged(f"{path} is damaged: its entry {entry} is missing or wrong. Use another, or fit again.")
     return checkpoint
 
 
@@ -58,7 +61,9 @@ def _intact(path: Path) -> bool:
     """Whether the file matches its checksums, at which `torch.load` does not look."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None
+            # torch does not compress, so contents larger than their file could only exhaust memory.
+            unpacked = sum(member.file_size for member in archive.infolist())
+            return unpacked <= path.stat().st_size and archive.testzip() is None
     except Exception:
         return False
 

@@ -89,9 +89,10 @@ def saved_fit(folder: Path, task: Task) -> dict[str, Any] | None:
     path = _path(folder, task)
     try:
         saved = json.loads(path.read_text(encoding="utf-8"))
-    except (FileNotFoundError, ValueError):  # a damaged fit is made again
+        is_later = saved["format"] > _FIT_FORMAT
+    except (FileNotFoundError, ValueError, KeyError, TypeError):  # a damaged fit is made again
         return None
-    if saved["format"] > _FIT_FORMAT:
+    if is_later:
         raise InputError(f"{path} is from a later epikoop. Upgrade, or choose another --out.")
     return saved
 
