@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import epikoop
 from epikoop.cli.main import main
@@ -72,6 +74,7 @@ def test_simulate_prints_the_papers_values(capsys):
         ("mpox/kpinn --data.simulation.noise nan", "finite"),
         ("mpox/kpinn --data.end 2", "too few points"),
         ("mpox/kpinn --data.collocation_step 1e-6", "limits"),
+        ("mpox/kpinn --data.collocation_step 1e9", "longer than the fit"),
         ("mpox/kpinn --trainer.precision 32", "float64"),
         ("mpox/kpinn --data.end", "has no value"),
         ("surveillance", "--data.path"),
@@ -147,3 +150,10 @@ sys.exit(main(["data", {str(example_counts)!r}]) or "torch" in sys.modules)"""
 
 def test_every_public_name_exists():
     assert all(getattr(epikoop, name).__name__ == name for name in epikoop.__all__)
+
+
+@pytest.mark.parametrize("library", [np, torch])
+def test_running_out_of_memory_gets_a_remedy(library, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(epikoop.EDMD, "_start", lambda *_: library.empty(2**55))
+    assert main(["train", "--config", "mpox/edmd", "--out", str(tmp_path / "run")]) == 1
+    assert "out of memory" in capsys.readouterr().err

@@ -49,6 +49,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 1
+    except (MemoryError, RuntimeError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        print(
+            "error: out of memory. What was saved before is unharmed. Shorten the window or the horizon, or "
+            "use --model PINN, whose memory grows only in proportion to the days.",
+            file=sys.stderr,
+        )
+        return 1
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch raises a RuntimeError, in one wording for the CPU and another for a GPU."""
+    wordings = ("can't allocate memory", "out of memory")
+    return isinstance(error, MemoryError) or any(words in str(error) for words in wordings)
 
 
 def _collect_garbage_rarely() -> None:

@@ -238,6 +238,8 @@ def _observations(
             f"{source}: {span:,.0f} days and {np.maximum(span / step, points):,.0f} points are past the "
             f"limits of {MAX_DAYS:,} and {MAX_POINTS:,}. Set --data.start, or raise --data.collocation_step."
         )
+    if step > span:
+        raise InputError(f"data.collocation_step: {step:g} days is longer than the fit's {span:g}. Lower it.")
     return Observations(
         streams=streams, last_day=last_day, horizon=options.horizon, collocation_step=step, **place
     )

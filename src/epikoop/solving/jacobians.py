@@ -30,10 +30,9 @@ class Pointwise:
 
     def local(self, moves: Tensor) -> Tensor:
         """`(points, local values, moves)`: how they follow moves of the unknowns."""
-        curves, outputs = self.by_curves.shape[2], self.by_outputs.shape[3]
+        outputs = self.by_outputs.shape[3]
         coefficients, weights = moves.tensor_split([len(self.owners)])
-        owned = self.owners == torch.arange(curves, device=moves.device)[:, None]
-        of_curves = (self.basis[:, None] * owned) @ coefficients
+        of_curves = self._basis_by_curve() @ coefficients
         of_outputs = torch.tensordot(self.features, weights.unflatten(0, (outputs, -1)), ([2], [1]))
         return torch.cat([of_curves, of_outputs.flatten(1, 2)], dim=1)
 
@@ -60,7 +59,7 @@ class Pointwise:
         product = by_outputs.new_empty(n + outputs * units, n + outputs * units)
 
         curve_pairs = self._by_coefficients(self.by_curves.mT @ self.by_curves)
-        product[:n, :n] = (curve_pairs[:, self.owners] * self.basis[..., None]).sum(0)
+        product[:n, :n] = self._basis_by_curve().flatten(0, 1).T @ curve_pairs.flatten(0, 1)
         product[n:, :n] = self._over_points(self._by_coefficients(by_outputs.mT @ self.by_curves))
         product[:n, n:] = product[n:, :n].T
         output_pairs = (by_outputs.mT @ by_outputs).unflatten(2, (orders, outputs))
@@ -71,6 +70,11 @@ class Pointwise:
                 self._by_weights(output_pairs[..., first : first + at_once])
             )
         return product
+
+    def _basis_by_curve(self) -> Tensor:
+        """`(points, curves, coefficients)`, with zeros at the coefficients of other curves."""
+        curves = torch.arange(self.by_curves.shape[2], device=self.basis.device)
+        return self.basis[:, None] * (self.owners == curves[:, None])
 
     def _by_coefficients(self, by_curves: Tensor) -> Tensor:
         return by_curves[..., self.owners] * self.basis[:, None]
