@@ -33,3 +33,11 @@ def test_an_incomplete_last_week_is_not_forecast_from():
     run = epikoop.fit(table, "seasonal", location="01", population=3e6, overrides=quick)
     assert any("incomplete" in warning for warning in run.warnings)
     assert run.forecast.query("horizon == 1 and output_type_id == 0.5").value.item() > 0.7 * whole
+
+
+@pytest.mark.parametrize(("locations", "apart"), [(5001, "1D"), (250, "250D")])
+def test_a_small_table_that_would_make_a_vast_panel_is_refused(locations, apart):
+    dates = pd.date_range(end="2024-01-01", periods=locations, freq=apart)
+    table = pd.DataFrame({"date": dates, "location": [f"L{n}" for n in range(locations)], "new_cases": 5})
+    with pytest.raises(epikoop.InputError, match=r"past the limit of .* to learn from"):
+        epikoop.EpidemicData(table).history  # noqa: B018

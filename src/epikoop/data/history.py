@@ -23,6 +23,8 @@ from epikoop.reading.source import Input, Source
 
 _USUAL_DELAY = 14  # days
 _GAP_ABOVE = 10  # in a series' smallest steps: a zero that follows more is a missing report
+_MOST_LOCATIONS = 5_000  # more than the counties of the United States
+_MOST_CELLS = 2_000_000  # of a panel: weeks times locations
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,11 @@ class _File:
 
     def _select(self, as_of: date | None, location: str | None) -> list[Reading]:
         names: Sequence[str | None] = [location] if location else sorted(self.source.locations) or [None]
+        if len(names) > _MOST_LOCATIONS:
+            raise InputError(
+                f"{self.source.name}: {len(names):,} locations are past the limit of {_MOST_LOCATIONS:,} to "
+                "learn from. Keep some with --data.where."
+            )
         readings = []
         for name in names:
             with suppress(InputError):
@@ -207,6 +214,12 @@ def _panels(
     for stream, places in sorted(found.items()):
         # Weeks end where the reports do, so that weekly counts are not spread over two.
         week_end = max(rows["end"].max() for rows in places.values()).date()
+        weeks = (week_end - min(rows["start"].min() for rows in places.values()).date()).days // 7 + 1
+        if weeks * len(places) > _MOST_CELLS:
+            raise InputError(
+                f"{readings[0].source}: {weeks:,} weeks of {len(places):,} locations are past the limit of "
+                f"{_MOST_CELLS:,} to learn from. Remove the oldest rows, or keep some with --data.where."
+            )
         values = pd.DataFrame({place: weekly_values(rows, week_end) for place, rows in places.items()})
         panels.append(Panel(stream, _without_gaps(values.sort_index().asfreq("7D")), related))
     return panels

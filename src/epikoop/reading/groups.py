@@ -55,13 +55,13 @@ class _GroupedSource(Source):
                     total[table] = place
         if len(groups) > _MOST_LABELS:
             raise InputError(
-                f"data.group_by: {self._name} has {len(groups):,} labels in that column, past the limit of "
+                f"data.group_by: {self.name} has {len(groups):,} labels in that column, past the limit of "
                 f"{_MOST_LABELS}. Merge them into wider groups, or keep some with --data.where."
             )
         readings = {label: found for label, places in groups.items() if (found := self._if_any(places))}
         if len(readings) < 2:
             raise InputError(
-                f"data.group_by: {self._name} has values for {quoted(readings) or 'no group'} only. "
+                f"data.group_by: {self.name} has values for {quoted(readings) or 'no group'} only. "
                 "Choose a column with two or more groups."
             )
         location = next((place.name for place in whole.values() if place.name), self._options.location)

@@ -53,12 +53,12 @@ class Source:
             digest.update(content)
             self._tables.append(Table(file_sheet(content, file.name, options), options))
         self._digest = digest.hexdigest()
-        self._name = ", ".join(table.sheet.name for table in self._tables)
+        self.name = ", ".join(table.sheet.name for table in self._tables)
         self._check_streams()
         self._inputs = {column: table_with(column, self._tables) for column in options.inputs}
         self._tables = [table for table in self._tables if table.layout.streams]
         if not self._tables:
-            raise InputError(f"{self._name}: cannot tell what to fit. {name_columns('COLUMN')}")
+            raise InputError(f"{self.name}: cannot tell what to fit. {name_columns('COLUMN')}")
         places = (name for table in self._tables for name in table.names(table.main_place))
         self.locations = list(dict.fromkeys(places))
 
@@ -91,7 +91,7 @@ class Source:
         name = next((place.name for place in places.values() if place.name), location)
         if not streams:
             when = f" as of {as_of}. Choose a later --data.as_of" if as_of else ". Check --data.columns"
-            raise NoValues(f"{self._name}: no values{f' for {name}' if name else ''}{when}.")
+            raise NoValues(f"{self.name}: no values{f' for {name}' if name else ''}{when}.")
         population = self._population(places, notes)
         elapsed = self._tables[0].layout.clock.elapsed
         vintages = {name: stream.vintages for name, stream in streams.items() if stream.vintages}
@@ -106,7 +106,7 @@ class Source:
             population=population,
             remarks=tuple(notes.remarks),
             digest=self._digest,
-            source=self._name,
+            source=self.name,
             warnings=tuple(notes.warnings),
             per={name: stream.per for name, stream in streams.items() if stream.per},
             vintages=long_table(vintages, elapsed) if vintages else None,
@@ -125,13 +125,13 @@ class Source:
                 owners[stream] = table.sheet.name
         self._check_named_streams(owners)
         if len({table.layout.clock.elapsed for table in self._tables}) > 1:
-            raise InputError(f"{self._name}: one file has dates and another has days. Use dates in both.")
+            raise InputError(f"{self.name}: one file has dates and another has days. Use dates in both.")
 
     def _check_named_streams(self, found: Collection[str]) -> None:
         for stream, name in self._options.columns.items():
             if stream not in headings.ROLES and stream not in found:
                 known = [heading for table in self._tables for heading in table.sheet.headings]
-                raise InputError(f"{self._name}: no column {name!r} (--data.columns). {suggest(name, known)}")
+                raise InputError(f"{self.name}: no column {name!r} (--data.columns). {suggest(name, known)}")
         for option in ("cumulative", "per"):
             by_stream = getattr(self._options, option)
             for stream in by_stream if isinstance(by_stream, dict) else ():
@@ -161,7 +161,7 @@ class Source:
             problem = f"unknown location {location!r} (--data.location). {suggest(location, known)}"
         if first.places_were_columns:
             problem += f" Are these not places? {name_columns(self.locations[0])}"
-        raise InputError(f"{self._name}: {problem}")
+        raise InputError(f"{self.name}: {problem}")
 
     def _place(self, table: Table, location: str | None) -> Place | None:
         place = table.place(location)
