@@ -102,8 +102,9 @@ def test_a_forecast_sees_the_vintage_of_its_date_and_is_scored_on_the_latest(fin
     assert scored.observed[0] == 2 * plainly_scored.observed[0]
 
 
-def test_it_continues_with_the_fits_that_are_missing(finished, copy, counts, cut_offs_fitted):
-    next((copy / "out" / "fits").glob("2024-04-27-*")).write_text('{"form')
+@pytest.mark.parametrize("damage", ['{"form', "[]"])
+def test_it_continues_with_the_fits_that_are_missing(finished, copy, counts, cut_offs_fitted, damage):
+    next((copy / "out" / "fits").glob("2024-04-27-*")).write_text(damage)
     longer = pd.concat([counts, counts[-1:].assign(date="2024-05-26")])
     assert backtest(saved(longer, copy / "counts.csv"), copy / "out", *DATES) == 0
     assert cut_offs_fitted == ["2024-04-27"]

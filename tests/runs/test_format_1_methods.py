@@ -34,3 +34,11 @@ def test_it_resumes_to_the_same_estimates(folder, tmp_path, monkeypatch):
     estimates = json.loads(Path("run/results.json").read_text())["parameters"].values()
     stored = pd.read_csv(folder / "parameters.csv").estimate
     assert [row["estimate"] for row in estimates] == pytest.approx(list(stored), rel=5e-3)
+
+
+def test_edmd_which_stored_no_optimiser_goes_on_to_its_results(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = next(run for run in RUNS if run.name == "edmd") / "finished.ckpt"
+    Path("config.yaml").write_text(json.dumps(torch.load(path)["epikoop_run"]["config"]))
+    assert main(["train", "-c", "config.yaml", "--ckpt_path", str(path), "--out", "run"]) == 0
+    pd.testing.assert_frame_equal(epikoop.load("run").trajectory, epikoop.load(path).trajectory)
