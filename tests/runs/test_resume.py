@@ -112,7 +112,9 @@ def test_resuming_after_any_stride_is_exact(name, tmp_path):
     def run(folder, start=None):
         method, data = config.modules()
         saver, album = (
-            checkpoints.Checkpointer(folder, method.schedule, 1e9 if start else 0, {}),
+            checkpoints.Checkpointer(
+                folder, method.schedule, 1e9 if start else 0, {"config": config.plain()}
+            ),
             Album(folder),
         )
         random_state = torch.manual_seed(int(start.stem) if start else 99).get_state()

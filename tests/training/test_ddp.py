@@ -110,7 +110,7 @@ def test_ranks_that_we_start_stop_together_and_leave_nothing_behind(tmp_path, mo
     config = Config.load("mpox/kpinn", TWO | NARROW["kpinn"])
     method, data = config.modules()
     before, others, heard = set(psutil.Process().children()), [], []
-    saver = checkpoints.Checkpointer(tmp_path, method.schedule, 1e9, {})
+    saver = checkpoints.Checkpointer(tmp_path, method.schedule, 1e9, {"config": config.plain()})
     handler = signal.signal(signal.SIGTERM, lambda number, _: heard.append(number))
     try:
         with pytest.raises(SystemExit, match="143"):
