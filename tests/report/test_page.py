@@ -12,7 +12,7 @@ from epikoop.dynamics.model import Model
 from epikoop.report import style
 from epikoop.report.diagram import diagram
 from epikoop.report.findings import findings
-from epikoop.report.wording import count, number
+from epikoop.report.wording import count, interval, number
 from epikoop.runs.config import Config
 
 
@@ -94,3 +94,9 @@ def test_the_diagram_has_every_compartment_and_flow(config):
 )
 def test_numbers_show_three_digits(value, text):
     assert number(value) == text
+
+
+def test_intervals_keep_their_trailing_zeros():
+    assert interval(1.004, 1.74) == "1.00 to 1.74"
+    assert interval(0, 99.96) == "0 to 100"
+    assert interval(0.25, 1234.4, digits=4) == "0.2500 to 1,234"

@@ -29,6 +29,12 @@ def number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e12 else f"{value:.{digits}g}"
 
 
+def estimate(value: float, digits: int = 3) -> str:
+    """With its trailing zeros, so that 1.004 does not read as exactly 1."""
+    has_decimals = 0 < abs(float(f"{value:.{digits}g}")) < 10 ** (digits - 1)
+    return f"{value:#.{digits}g}" if has_decimals else number(value, digits)
+
+
 def with_blanks(table: pd.DataFrame) -> pd.DataFrame:
     """A table of text, with nothing in its missing cells."""
     return table.map(lambda cell: "" if pd.isna(cell) else cell)
@@ -39,14 +45,14 @@ def count(people: float) -> str:
 
 
 def interval(lower: float, upper: float, digits: int = 3) -> str:
-    return "" if math.isnan(upper) else f"{number(lower, digits)} to {number(upper, digits)}"
+    return "" if math.isnan(upper) else f"{estimate(lower, digits)} to {estimate(upper, digits)}"
 
 
 def with_interval(value: float, lower: float, upper: float, named: bool = False) -> str:
-    """As in "1.2 (1.1 to 1.3)", or if `named`, "1.2 (95% interval 1.1 to 1.3)". There may be none."""
+    """As in "1.20 (1.10 to 1.30)", where `named` adds "95% interval". There may be no interval."""
     if not (ends := interval(lower, upper)):
         return number(value)
-    return f"{number(value)} (95% interval {ends})" if named else f"{number(value)} ({ends})"
+    return f"{estimate(value)} (95% interval {ends})" if named else f"{estimate(value)} ({ends})"
 
 
 def count_with_interval(week: pd.Series) -> str:
