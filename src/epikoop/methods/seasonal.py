@@ -81,7 +81,7 @@ class Seasonal(LazyModule):
         self.options = LearnerOptions.parse(options, "learner")
         self.weeks = weeks
         self.seed = seed
-        self.hparams.update({"weeks": weeks, "seed": seed, **self.options.plain()})
+        self.hparams.update(self.options.plain())
         self.candidates = list(product(self.options.units, self.options.input_noise))
 
     def setup(self, stage: str) -> None:

@@ -22,17 +22,15 @@ _MEANINGS = {
 }
 
 
-def number(value: float, digits: int = 3) -> str:
+def number(value: float, digits: int = 3, zeros: bool = False) -> str:
+    """`zeros` keeps the trailing ones, so that an estimate of 1.004 does not read as exactly 1."""
     if math.isnan(value):
         return "–"
     rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e12 else f"{value:.{digits}g}"
-
-
-def estimate(value: float, digits: int = 3) -> str:
-    """With its trailing zeros, so that 1.004 does not read as exactly 1."""
-    has_decimals = 0 < abs(float(f"{value:.{digits}g}")) < 10 ** (digits - 1)
-    return f"{value:#.{digits}g}" if has_decimals else number(value, digits)
+    is_whole = abs(rounded) >= 10 ** (digits - 1)
+    if is_whole and abs(rounded) < 1e12:
+        return f"{rounded:,.0f}"
+    return f"{value:#.{digits}g}" if zeros and value and not is_whole else f"{value:.{digits}g}"
 
 
 def with_blanks(table: pd.DataFrame) -> pd.DataFrame:
@@ -45,14 +43,17 @@ def count(people: float) -> str:
 
 
 def interval(lower: float, upper: float, digits: int = 3) -> str:
-    return "" if math.isnan(upper) else f"{estimate(lower, digits)} to {estimate(upper, digits)}"
+    if math.isnan(upper):
+        return ""
+    return f"{number(lower, digits, zeros=True)} to {number(upper, digits, zeros=True)}"
 
 
 def with_interval(value: float, lower: float, upper: float, named: bool = False) -> str:
     """As in "1.20 (1.10 to 1.30)", where `named` adds "95% interval". There may be no interval."""
     if not (ends := interval(lower, upper)):
         return number(value)
-    return f"{estimate(value)} (95% interval {ends})" if named else f"{estimate(value)} ({ends})"
+    middle = number(value, zeros=True)
+    return f"{middle} (95% interval {ends})" if named else f"{middle} ({ends})"
 
 
 def count_with_interval(week: pd.Series) -> str:

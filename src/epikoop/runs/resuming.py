@@ -17,6 +17,7 @@ from epikoop.runs.config import Config
 from epikoop.runs.folder import changes
 from epikoop.runs.learning import Learning
 from epikoop.training import checkpoints
+from epikoop.training.checkpoint_layout import is_of_learner
 
 # Between a stop and its resumption.
 _MAY_CHANGE = ("trainer.", "intervals.", "data.path", "model.init_args.mixing.path")
@@ -36,7 +37,7 @@ class Start:
         if not self.path:
             return
         saved = checkpoints.load(self.path)
-        if saved["epikoop"].get("method") == "Seasonal":
+        if is_of_learner(saved):
             raise InputError(f"{self.path} is a seasonal learner. Give it as --learner.checkpoint.")
         if "epikoop_run" not in saved:
             raise InputError(f"{self.path} was saved by your own Trainer. Resume it there.")

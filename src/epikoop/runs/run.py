@@ -23,6 +23,7 @@ from epikoop.migrations import FORMAT
 from epikoop.report.figures import draw
 from epikoop.report.page import write_report
 from epikoop.training import checkpoints
+from epikoop.training.checkpoint_layout import is_of_learner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,7 +136,7 @@ def load(path: str | Path) -> Run:
     elif not path.exists():
         raise InputError(f"{path}: there is no such run. Give a run folder or a checkpoint.")
     checkpoint = checkpoints.load(path)
-    if checkpoint["epikoop"].get("method") == "Seasonal":
+    if is_of_learner(checkpoint):
         raise InputError(f"{path} is a seasonal learner, and no run. Give it as --learner.checkpoint.")
     if "EpidemicData" not in checkpoint:
         raise InputError(f"{path} holds no data. Save it from a Trainer that was given an EpidemicData.")

@@ -58,9 +58,13 @@ class _OfFit(_Checkpoint):
     epikoop_run: _Run = None  # type: ignore[assignment]
 
 
+def is_of_learner(checkpoint: dict[str, Any]) -> bool:
+    return checkpoint["epikoop"].get("method") == "Seasonal"
+
+
 def faulty_entry(checkpoint: dict[str, Any]) -> str | None:
     """The first entry that is missing or of the wrong kind, as a dotted key."""
-    layout = _OfLearner if checkpoint["epikoop"].get("method") == "Seasonal" else _OfFit
+    layout = _OfLearner if is_of_learner(checkpoint) else _OfFit
     try:
         layout.model_validate(checkpoint)
     except ValidationError as failure:
