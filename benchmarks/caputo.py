@@ -6,8 +6,8 @@ import timeit
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from epikoop.dynamics import l1
-from epikoop.dynamics.caputo import Caputo
+from epikoop.simulate import l1
+from epikoop.simulate.caputo import Caputo
 
 STEP = 0.25
 LONGEST_DENSE = 4_000  # 128 MB a copy of the matrix

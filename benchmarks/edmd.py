@@ -9,10 +9,10 @@ import numpy as np
 from pydmd import DMD
 from threadpoolctl import threadpool_limits
 
-from epikoop.dynamics import reference
-from epikoop.dynamics.model import Model
 from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
+from epikoop.model.declaration import Model
+from epikoop.simulate import reference
 
 
 def cost(run):

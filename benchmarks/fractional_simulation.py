@@ -12,8 +12,8 @@ from pycaputo.fode import caputo
 from pycaputo.stepping import evolve
 from threadpoolctl import threadpool_limits
 
-from epikoop.dynamics import fractional
-from epikoop.dynamics.model import Model
+from epikoop.model.declaration import Model
+from epikoop.simulate import fractional
 
 MODEL = Model.named("SEIRD")
 INITIAL = np.array([0.989, 0.006, 0.004, 0.0009, 0.0001])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import epikoop
-from epikoop.dynamics.daily import solve_daily
+from epikoop.simulate.daily import solve_daily
 
 NEEDS_DATA = True
 EBOLA = "Ebola_outbreak_West_Africa_data.csv"

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epikoop.dynamics import reference
 from epikoop.files import write_csv
 from epikoop.runs.config import Config
+from epikoop.simulate import reference
 
 POPULATION = 2_000_000
 REPRODUCTION = {0: 1.6, 35: 1.6, 49: 0.8, 77: 0.8, 98: 1.25, 147: 0.95}  # day: beta / gamma

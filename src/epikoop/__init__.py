@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from epikoop.data.module import EpidemicData
-    from epikoop.dynamics.caputo import Caputo
-    from epikoop.dynamics.model import Model
     from epikoop.errors import InputError
     from epikoop.koopman.dictionaries import dictionary
     from epikoop.koopman.edmd import fit_operator
@@ -16,8 +14,10 @@ if TYPE_CHECKING:
     from epikoop.methods.least_squares import LeastSquares
     from epikoop.methods.pinn import PINN
     from epikoop.methods.seasonal import Seasonal
+    from epikoop.model.declaration import Model
     from epikoop.runs.execute import fit
     from epikoop.runs.run import Run, load
+    from epikoop.simulate.caputo import Caputo
 
 # Imported on first use: Lightning takes seconds to load, and `epikoop data` does without it.
 _HOMES = {
@@ -31,8 +31,8 @@ _HOMES = {
     "LeastSquares": "methods.least_squares",
     "EDMD": "methods.edmd",
     "Seasonal": "methods.seasonal",
-    "Model": "dynamics.model",
-    "Caputo": "dynamics.caputo",
+    "Model": "model.declaration",
+    "Caputo": "simulate.caputo",
     "dictionary": "koopman.dictionaries",
     "fit_operator": "koopman.edmd",
     "InputError": "errors",

@@ -1,8 +1,9 @@
 """Bringing what an earlier release stored up to the current format."""
 
+from collections.abc import Mapping
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 
 def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[str, Any]:
@@ -22,6 +23,29 @@ def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[st
     return upgraded
 
 
+def upgraded_weights(
+    stored: Mapping[str, Any], built: Mapping[str, Any], curves: list[str]
+) -> dict[str, Any]:
+    """A method's weights of format 1 or 2, under the keys of the module that was `built` for the same fit.
+
+    They had the `curves` by their position. Of the noise, they had the floors of the measured levels, which
+    came first, and the dispersions of the rest.
+    """
+    renamed = {"initial_centre": "initial_prior.centre", "initial_sd": "initial_prior.sd"}
+    for place, name in enumerate(curves):
+        renamed[f"curves.{place}.knots"] = f"curves.{name}.knots"
+        renamed[f"curves.{place}.log_value"] = f"curves.{name}.coefficients"
+    weights = {renamed.get(key, key): value for key, value in stored.items()}
+    weights |= {key: built[key].clone() for key in ("sizes", "likelihood.floor", "likelihood.sd")}
+    if (offsets := weights.get("koopman.solved_offsets")) is not None:  # an operator of mass action
+        weights["koopman.solved_sizes"] = offsets.new_ones(offsets.shape)
+        weights |= {f"koopman.solved_{name}": offsets[:0] for name in ("probes", "projection")}
+    floors, dispersions = weights.pop("likelihood.floors"), weights.pop("likelihood.dispersion")
+    weights["likelihood.floor"][: len(floors)] = floors
+    weights["likelihood.sd"][len(floors) :] = dispersions
+    return weights
+
+
 def upgraded_position(position: dict[str, Any]) -> dict[str, Any]:
     """Where a stage stands. Format 1 had another name for the scale of its steps."""
     return {"step_scale" if name == "caution" else name: value for name, value in position.items()}
@@ -29,6 +53,8 @@ def upgraded_position(position: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_config(values: dict[str, Any]) -> dict[str, Any]:
     """A config that states no format is taken to be current."""
+    if str(values.get("format")) == "2":
+        return values | {"format": FORMAT}
     if str(values.get("format")) != "1":
         return values
     model = values.get("model") or {}

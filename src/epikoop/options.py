@@ -36,7 +36,7 @@ class Options(BaseModel):
 
     def plain(self) -> dict[str, Any]:
         """The settings as strings, numbers, lists and dicts, fit for YAML and checkpoints."""
-        return self.model_dump(mode="json")
+        return self.model_dump(mode="json", by_alias=True)
 
 
 def check_names(key: str, given: Iterable[str], known: Collection[str]) -> None:
@@ -50,7 +50,7 @@ def _keys_at(block: type[BaseModel], path: list[str]) -> list[str]:
     for part in path:
         if part in block.model_fields:
             block = _block_in(block.model_fields[part].annotation) or block
-    return list(block.model_fields)
+    return [field.alias or name for name, field in block.model_fields.items()]
 
 
 def _block_in(annotation: Any) -> type[BaseModel] | None:

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from epikoop.data.simulation import Simulation
-from epikoop.dynamics import nsfd
 from epikoop.errors import InputError
+from epikoop.simulate import nsfd
 
 RATES = {"mu": 0.005, "beta": 0.25, "sigma": 0.13, "gamma": 0.052}
 MPOX = {"rates": RATES, "initial_state": {"e": 0.006, "i": 0.004, "r": 0.0009, "d": 0.0001}}

@@ -5,9 +5,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from epikoop.dynamics.model import Model
 from epikoop.errors import InputError
 from epikoop.koopman.dictionaries import dictionary
+from epikoop.model.declaration import Model
 
 SIR, SIRSD, SEIRD = map(Model.named, ("SIR", "SIRSD", "SEIRD"))
 STATES = np.random.default_rng(0).dirichlet(np.ones(5), (3, 2))

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pydmd import DMD
 
-from epikoop.dynamics import nsfd, reference
-from epikoop.dynamics.model import Model
 from epikoop.errors import InputError
 from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
+from epikoop.model.declaration import Model
+from epikoop.simulate import nsfd, reference
 
 SIRSD, START = Model.named("SIRSD"), np.array([0.9, 0.1, 0, 0])
 DISEASES = {

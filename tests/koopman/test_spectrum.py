@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 
-from epikoop.dynamics import reference
-from epikoop.dynamics.model import Model
 from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.spectrum import spectrum
+from epikoop.model.declaration import Model
+from epikoop.simulate import reference
 
 BASIS = np.random.default_rng(0).normal(size=(5, 5))
 TURN = 2 * np.pi / 30

@@ -11,6 +11,7 @@ import epikoop
 from epikoop.data.collocation import Collocation
 from epikoop.inference.sensitivities import daily_jacobian
 from epikoop.methods.networks.encoder import Encoder
+from epikoop.model.system import System
 from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.runs.config import Config
 from epikoop.solving.flat import dense_jacobian
@@ -90,7 +91,7 @@ def test_jacobians_of_groups_with_an_effect(example_counts):
 @pytest.mark.parametrize("units", [0, 6])
 def test_the_encoder_reads_the_dictionary_and_knows_its_slope(name, units):
     model = epikoop.Model.named(name)
-    encoder, random = Encoder(model, units, 3), torch.Generator().manual_seed(0)
+    encoder, random = Encoder(System(model), units, 3), torch.Generator().manual_seed(0)
     states, growth = torch.rand(2, 9, len(model.compartments), dtype=torch.float64, generator=random)
     lifted = epikoop.dictionary(model, "d2")(states)
     assert_close(encoder._inputs(states), lifted.log() if units else lifted)

@@ -9,7 +9,7 @@ import epikoop
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.observation.likelihood import Likelihood, NoiseOptions
-from epikoop.rates.curve import Rate, RateCurve
+from epikoop.parameters.curve import Rate, RateCurve
 from epikoop.runs.config import Config
 from epikoop.training.objective import LossSettings
 

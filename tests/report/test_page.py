@@ -8,7 +8,7 @@ import pytest
 from matplotlib.dates import num2date
 
 import epikoop
-from epikoop.dynamics.model import Model
+from epikoop.model.declaration import Model
 from epikoop.report import style
 from epikoop.report.diagram import diagram
 from epikoop.report.findings import findings

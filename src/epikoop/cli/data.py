@@ -11,8 +11,8 @@ from epikoop.reading.printed import printed_text
 from epikoop.reading.source import read
 from epikoop.runs.yaml_text import parse_yaml
 
-# max_delay changes nothing that is printed.
-_FIELDS = {name: field for name, field in ReadOptions.model_fields.items() if name != "max_delay"}
+_OF_A_FIT = ("max_delay", "streams")  # these change nothing that is printed
+_FIELDS = {name: field for name, field in ReadOptions.model_fields.items() if name not in _OF_A_FIT}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

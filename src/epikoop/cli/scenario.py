@@ -73,6 +73,7 @@ def run(arguments: Namespace) -> int:
 
     first, last = (_day(day, observations) for day in (comparison.first_day, observations.days[-1]))
     unit = "people" if observations.population else "fractions of the population"
+    unit = unit if fit.method.system.is_infectious.any() else "the units of each state"
     print(f"Scenario: {title}. From {first} to {last}, in {unit}.")
     rows = summary.replace({"quantity": _LABELS}).itertuples(index=False)
     show_table(["", "", "estimate", "95% from", "to"], rows)

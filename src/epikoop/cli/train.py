@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 from epikoop.cli.arguments import add_config
 from epikoop.cli.screen import show_table
-from epikoop.errors import InputError
+from epikoop.errors import InputError, listed
 from epikoop.runs.config_file import parse_overrides
 from epikoop.training import signals
 
 if TYPE_CHECKING:
     from epikoop.inference.fit import Fit
+    from epikoop.methods.method import Method
 
 _COMMON_KEYS = {
     "disease": ("NAME", "covid, influenza, rsv, measles, mpox or ebola: sets the periods and the fatality"),
@@ -94,11 +95,33 @@ def _train(arguments: Namespace, on_claim: Callable[[Path], None]) -> int:
         )
         return 0
     result, folder = in_folder(
-        config, arguments.out, arguments.resume, arguments.overwrite, arguments.ckpt_path, on_claim=on_claim
+        config,
+        arguments.out,
+        arguments.resume,
+        arguments.overwrite,
+        arguments.ckpt_path,
+        on_claim=on_claim,
+        on_start=_announce,
     )
     _show_results(result._fit)
     print(f"Results: {folder}  (open {folder / 'report.html'})")
     return int(result.status == "failed")
+
+
+def _announce(method: "Method") -> None:
+    """Any name in a formula becomes a parameter, so the user should see which there are."""
+    if not method.infers_rates:
+        return
+    system = method.system.base
+    learned = dict.fromkeys(
+        curve.name for curve in method.learned if curve.name not in method.curves.of_groups
+    )
+    learned |= dict.fromkeys(f"sd_{name}" for name in method.likelihood.fitted)
+    starts = [name for name in system.levels if name not in system.start]
+    parts = [listed(learned, most=100), f"the start of {listed(starts)}" if starts else ""]
+    print(f"To learn: {'; '.join(filter(None, parts)) or 'nothing'}.", flush=True)
+    for slip in method.slips():
+        print(f"Warning: {slip}", flush=True)
 
 
 def _show_results(fit: "Fit") -> None:

@@ -15,18 +15,23 @@ OUTBREAKS = 160  # in a batch
 _STATES_AN_OUTBREAK = 16
 _TIMES_A_STEP = 4  # from which those are picked, for each step of `Region.times`
 _PATHS = 24  # outbreaks that are kept whole, for each of a few sets of rates
+_SETS_A_RATE, _PROBES = 4, 150
 
 
 class CollocationStates(NamedTuple):
-    """Collocation states, drawn from the outbreaks of a `Region`. The last axis is the compartments."""
+    """Collocation states, drawn from the outbreaks of a `Region`. The last axis is the states."""
 
     own: torch.Tensor  # (points, ...) along the fit's own outbreak
     around: torch.Tensor  # (points, ...) from all the others
     paths: torch.Tensor  # (sets of rates, outbreaks, times, ...), at `Region.times`
     path_rates: torch.Tensor  # (sets of rates, rates)
     rates: torch.Tensor  # the fit's own
-    lowest: torch.Tensor  # the least of each compartment in the fit's own outbreak, after day 0
+    lowest: torch.Tensor  # the least of each state in the fit's own outbreak, after day 0
     step: float  # the first of `Region.times`
+    sizes: torch.Tensor  # 1 for a compartment, and for a quantity its most in the fit's own outbreak
+    other_rates: torch.Tensor  # (sets, rates), and
+    probes: torch.Tensor  # (points, ...), for `expansion.around`. Every rank has all of both
+    speed: float  # of the region
 
     @classmethod
     def drawn(
@@ -50,6 +55,7 @@ class CollocationStates(NamedTuple):
         around = np.take_along_axis(states, picks[..., None], axis=1).reshape(picks.size, -1)
         paths = states[:whole, ::_TIMES_A_STEP].reshape(len(path_rates), _PATHS, len(steps), -1)
         lowest = states[-1, (steps[1] <= times) & (times <= region.span)].min(axis=0)
+        sizes = np.where(region.system.is_compartment, 1, states[-1].max(axis=0) + 1e-100)
         tensor = partial(torch.tensor, device=device)
         return cls(
             own=tensor(states[-1]),
@@ -59,6 +65,10 @@ class CollocationStates(NamedTuple):
             rates=tensor(region.rates),
             lowest=tensor(lowest),
             step=float(steps[1]),
+            sizes=tensor(sizes),
+            other_rates=tensor(rates[whole:][: _SETS_A_RATE * (len(region.rates) + 2)]),
+            probes=tensor(around[:: len(around) // _PROBES]),
+            speed=region.speed,
         )
 
     def share(self, rank: int, ranks: int) -> "CollocationStates":
@@ -90,10 +100,14 @@ class CollocationLoader:
     def __init__(self, observations: Observations, trainer: Trainer | None, seed: int) -> None:
         self._trainer, self._seed = trainer, seed
         self._place = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        self._observations = observations
         self._batch = Collocation.of(observations, *self._place)
 
     def __iter__(self) -> Iterator[Collocation]:
         method: Any = self._trainer and self._trainer.lightning_module
+        if method and method.observations.collocation_step != self._observations.collocation_step:
+            self._observations = method.observations  # it has a grid of its own
+            self._batch = Collocation.of(self._observations, *self._place)
         if method and (region := method.wanted_region()):
             # No generator's state is carried along, so a resumed run and every rank draw the same.
             states = CollocationStates.drawn(region, (self._seed, method.schedule.step))

@@ -9,10 +9,10 @@ import pandas as pd
 
 from epikoop.data.observations import Background, Observations, totals_of
 from epikoop.data.options import DataOptions
-from epikoop.data.people import against_population, in_people
+from epikoop.data.people import against_population, are_of_people, in_people
 from epikoop.data.window import chosen_streams, from_reading
-from epikoop.dynamics.groups import group_of, member, plain_name
 from epikoop.errors import InputError, quoted, suggest
+from epikoop.model.groups import group_of, member, plain_name
 from epikoop.reading import headings
 from epikoop.reading.evidence import Notes
 from epikoop.reading.groups import Readings
@@ -30,9 +30,13 @@ def from_groups(readings: Readings, options: DataOptions) -> tuple[Observations,
     readings = _with_total_by_size(_with_given_sizes(readings, options, notes), notes)
     sizes = _sizes(readings, options, notes)
     population = sum(sizes.values())
-    parts = [_in_whole(readings.groups[group], group, size, population) for group, size in sizes.items()]
+    parts = [
+        _in_whole(readings.groups[group], group, size, population, options) for group, size in sizes.items()
+    ]
     if readings.total:
-        parts.append(_only_totals(_in_whole(readings.total, None, population, population), parts, notes))
+        parts.append(
+            _only_totals(_in_whole(readings.total, None, population, population, options), parts, notes)
+        )
     _gather_notes({group: readings.groups[group] for group in sizes}, notes)
     table = pd.concat([part.table for part in parts], ignore_index=True)
     vintages = [part.vintages for part in parts if part.vintages is not None]
@@ -115,6 +119,8 @@ def _with_given_sizes(readings: Readings, options: DataOptions, notes: Notes) ->
 
 def _sizes(readings: Readings, options: DataOptions, notes: Notes) -> dict[str, float]:
     sizes = {label: reading.population for label, reading in readings.groups.items() if reading.population}
+    if not sizes and not any(are_of_people(one.table, options).any() for one in readings.groups.values()):
+        return dict.fromkeys(readings.groups, 1.0)  # with no people in the data, the groups weigh alike
     lacking = [label for label in readings.groups if label not in sizes]
     if len(sizes) < 2 or any(label.casefold() not in _UNKNOWN for label in lacking):
         example = ", ".join(f"{label}: 1000" for label in lacking[:2])
@@ -138,16 +144,20 @@ def _sizes(readings: Readings, options: DataOptions, notes: Notes) -> dict[str, 
     return sizes
 
 
-def _in_whole(reading: Reading, group: str | None, size: float, population: float) -> Reading:
+def _in_whole(
+    reading: Reading, group: str | None, size: float, population: float, options: DataOptions
+) -> Reading:
     """With its streams named for the group, counts in people, and levels as fractions of the whole."""
 
     def converted(rows: pd.DataFrame) -> pd.DataFrame:
         rows = in_people(rows, reading, size)
         source = f"{reading.source}, {group or 'the total'}"
-        rows = against_population(rows, rows.kind != "opening", size, source)
+        rows = against_population(rows, rows.kind != "opening", size, source, options)
         return rows.assign(
             stream=rows.stream.map(lambda name: member(name, group) if group else name),
-            value=rows.value.mask(rows.kind == "level", rows.value * size / population),
+            value=rows.value.mask(
+                (rows.kind == "level") & are_of_people(rows, options), rows.value * size / population
+            ),
         )
 
     vintages = None if reading.vintages is None else converted(reading.vintages)

@@ -8,6 +8,7 @@ import pandas as pd
 from epikoop.data.observations import Stream
 from epikoop.data.options import DataOptions
 from epikoop.errors import InputError
+from epikoop.model.groups import plain_name
 
 
 def known_inputs(
@@ -35,6 +36,8 @@ def known_inputs(
         known = known.iloc[max((known.end <= 0).sum() - 1, 0) :]  # with the last row before the window
         columns = {"start": known.start, "end": known.end, "values": known.value}
         inputs.append(Stream(name=name, is_count=False, **{k: v.tolist() for k, v in columns.items()}))
+        if plain_name(name) in options.trials.values():
+            continue  # only its own rows are used
         if (first := known.start.iloc[0]) > 0:
             remarks.append(f"{name} is given only from {shown(first)}.")
         if (last := known.end.iloc[-1]) < end:

@@ -33,7 +33,7 @@ class EpidemicData(LightningDataModule):
     """Observations from a table, a file, a simulation or the JHU archive, in that order of preference.
 
     Args:
-        table: counts or levels, in any layout that a file may have.
+        table: counts or levels, in any layout that a file may have; or the path of such a file.
         seed: draws a simulation's noise, the collocation states and the minibatches.
         **options: the `data` keys of a config, such as `path`, `population`, `end` and `horizon`.
 
@@ -42,12 +42,21 @@ class EpidemicData(LightningDataModule):
         >>> Trainer(max_epochs=-1, precision="64-true").fit(PINN(), datamodule=data)
     """
 
-    def __init__(self, table: pd.DataFrame | Reading | None = None, *, seed: int = 0, **options: Any) -> None:
+    def __init__(
+        self, table: pd.DataFrame | Reading | str | PathLike | None = None, *, seed: int = 0, **options: Any
+    ) -> None:
         super().__init__()
+        if isinstance(table, str | PathLike):
+            if options.get("path"):
+                raise InputError("EpidemicData was given two paths. Give one, or a list of them as path.")
+            table, options["path"] = None, table
+        elif not isinstance(table, pd.DataFrame | Reading | None):
+            raise InputError(f"EpidemicData takes a DataFrame or a path, and no {type(table).__name__}.")
         if isinstance(options.get("path"), PathLike):
             options["path"] = fspath(options["path"])
         self.options = DataOptions.parse(options, "data")
         self._table, self._seed = table, seed
+        self._is_stored = False
         self._examples: dict[tuple, Examples] = {}
         self._downloads = table is None and not self.options.path and not self.options.simulation
         if self._downloads and not (self.options.location or self.options.group_by):
@@ -58,7 +67,17 @@ class EpidemicData(LightningDataModule):
         """Data that were read before, as a checkpoint holds them."""
         data = cls(pd.DataFrame())
         data._split = observations, background
+        data._is_stored = True
         return data
+
+    def read_for(self, keys: dict[str, Any]) -> None:
+        """Take a model's `data_keys`, wherever the user gave none."""
+        options = self.options
+        new = {key: value for key, value in keys.items() if value and key not in options.model_fields_set}
+        if new and not self._is_stored:
+            self.options = DataOptions.parse(options.model_dump(exclude_unset=True) | new, "data")
+            for cached in ("_reading", "_split"):
+                vars(self).pop(cached, None)
 
     @property
     def observations(self) -> Observations:

@@ -1,7 +1,7 @@
 """What a fit may see, and apart from it, what it is judged against.
 
-Time is in days from the start of the window. A level is read at the start of its day, and a count
-for day `t` covers `[t, t + 1)`.
+Time is in days from the start of the window. A level is read at the start of its day, unless
+`data.levels_at` says otherwise, and a count for day `t` covers `[t, t + 1)`.
 """
 
 import math
@@ -10,7 +10,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from epikoop.dynamics.groups import member, plain_name
+from epikoop.model.groups import member, plain_name
 from epikoop.options import Options
 
 UNNAMED = "unnamed"  # the location of data that name none
@@ -24,7 +24,10 @@ def is_imports(stream: str) -> bool:
 
 
 class Stream(Options):
-    """A compartment's fraction at `start == end`, or the people counted in a flow over `[start, end)`."""
+    """A level at `start == end`, or what is counted in a flow over `[start, end)`.
+
+    A level of people is a fraction of the population.
+    """
 
     name: str
     is_count: bool
@@ -32,6 +35,7 @@ class Stream(Options):
     end: list[float]
     values: list[float]
     uncertainty: list[float] = []  # of each count that is itself an estimate: the sd of its logarithm
+    trials: list[float] = []  # behind each value, if its noise is binomial; a level is then their share
 
     @property
     def middle(self) -> np.ndarray:
@@ -71,7 +75,8 @@ class Observations(Options):
     @property
     def span(self) -> float:
         """The end of the forecast. Counts need the whole of its last day."""
-        return self.last_day + self.horizon + bool(self.counts)
+        ends = (stream.end[-1] for stream in self.levels)
+        return max([self.last_day + self.horizon + bool(self.counts), *ends])
 
     @property
     def days(self) -> np.ndarray:

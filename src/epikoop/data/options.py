@@ -2,7 +2,7 @@
 
 from datetime import date
 from os import PathLike, fspath
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator, field_validator, model_validator
 
@@ -28,7 +28,6 @@ class HistoryOptions(ReadOptions):
     path: str | list[str]
     start: date | None = None
     end: date | None = None
-    streams: list[str] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -49,8 +48,9 @@ class DataOptions(ReadOptions):
     end: Moment | None = None
     window: int | None = Field(None, ge=1)
     horizon: float = Field(28, ge=0, le=MAX_DAYS)
-    streams: list[str] | None = None
     known_ahead: list[str] = []  # the inputs whose values after the cut-off a fit may use
+    levels_at: Literal["start", "noon", "end"] = "start"  # of the day on which a level is dated
+    trials: dict[str, float | str] = {}  # of the streams with binomial noise: a number, or a column
     bin_days: int = Field(7, ge=1)
     as_compartments: bool = False
     collocation_step: float | None = Field(None, gt=0)

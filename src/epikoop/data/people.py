@@ -2,7 +2,9 @@
 
 import pandas as pd
 
+from epikoop.data.options import DataOptions
 from epikoop.errors import InputError
+from epikoop.model.groups import plain_name
 from epikoop.reading.result import Reading
 
 
@@ -20,16 +22,25 @@ def in_people(rows: pd.DataFrame, reading: Reading, population: float | None) ->
     return rows.assign(value=rows.value * (population / per).fillna(1))
 
 
+def are_of_people(rows: pd.DataFrame, options: DataOptions) -> pd.Series:
+    """Not in a unit of their own, and no level of positives among trials."""
+    names = rows.stream.map(lambda name: plain_name(name).casefold())
+    are_tested = names.isin([plain_name(name).casefold() for name in options.trials]) & (rows.kind == "level")
+    return ~(names.isin([name.casefold() for name in options.own_units]) | are_tested)
+
+
 def against_population(
-    rows: pd.DataFrame, fitted: pd.Series, population: float | None, source: str
+    rows: pd.DataFrame, fitted: pd.Series, population: float | None, source: str, options: DataOptions
 ) -> pd.DataFrame:
     """Check the counts against the population, and turn levels given as people into fractions."""
-    is_level = rows.kind == "level"
+    of_people = are_of_people(rows, options)
+    is_level = (rows.kind == "level") & of_people
+    fitted = fitted & of_people
     levels = rows.value[is_level & fitted]
     # A noisy fraction may pass 1, but not by much, and it is no whole number.
     are_people = levels.max() > 5 or (levels.max() > 1 and (levels % 1 == 0).all())
     if population is None:
-        if are_people or not is_level.all():
+        if are_people or not is_level[of_people].all():
             raise InputError(f"{source} holds counts but no population. Give it with --data.population.")
         return rows
     for name, values in rows[fitted].groupby("stream").value:

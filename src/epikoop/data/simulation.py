@@ -1,18 +1,23 @@
 """Simulated outbreaks: a known truth, and noisy, sparse observations of it."""
 
-from typing import Annotated, Literal, Self
+from functools import cached_property
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from epikoop.dynamics import fractional, nsfd, reference
-from epikoop.dynamics.checks import FASTEST_RATE
-from epikoop.dynamics.model import Model
-from epikoop.dynamics.stages import staged
-from epikoop.dynamics.turnover import for_population, with_births
 from epikoop.errors import InputError
+from epikoop.model import guards
+from epikoop.model.checks import FASTEST_RATE, check_formulas, check_start
+from epikoop.model.declaration import Model
+from epikoop.model.start import Start
+from epikoop.model.system import System
+from epikoop.model.turnover import entry, for_population, with_births
 from epikoop.options import Options, check_names
+from epikoop.simulate import fractional, nsfd, reference
+from epikoop.simulate.stepping import speed
 
+_REMEDY = "Change rates or initial_state under data.simulation, or the formula."
 _MOST_DAYS = 36_500
 _MOST_POINTS = 1_000_000
 _NSFD_STEP, _L1_STEP = 0.1, 0.02
@@ -22,9 +27,8 @@ class Simulation(Options):
     """An outbreak that starts on day 0, and how it is observed."""
 
     dynamics: Model = Model.named("SEIRD")
-    rates: dict[str, NonNegativeFloat]
-    # Omitted compartments are 0, except the first, which takes the remainder.
-    initial_state: dict[str, Annotated[float, Field(ge=0, le=1)]]
+    rates: dict[str, float]
+    initial_state: Start  # omitted states are 0, except the susceptible, who take the remainder
     population: float | None = Field(None, ge=1)  # for the flows that are in people a day
     births: NonNegativeFloat = 0.0  # people a day, and as many die
     alpha: float = Field(1.0, gt=0, le=1)  # below 1, the solver is always "l1"
@@ -40,64 +44,98 @@ class Simulation(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        compartments, rate_names = self.dynamics.compartments, self.dynamics.rate_names
-        check_names("rates", self.rates, rate_names)
-        check_names("initial_state", self.initial_state, compartments)
-        check_names("hidden", self.hidden, compartments)
-        if missing := [name for name in rate_names if name not in self.rates]:
+        check_names("initial_state", self.initial_state, self.dynamics.states)
+        system = System(self.dynamics, self.initial_state)
+        check_formulas(system)
+        check_names("rates", self.rates, system.parameters)
+        check_names("hidden", self.hidden, list(system.readouts))
+        if missing := [name for name in system.parameters if name not in self.rates]:
             raise ValueError(f"rates lacks {', '.join(missing)}. Give every rate of the model.")
-        for name in set(rate_names) - set(self.dynamics.sizes):
-            if self.rates[name] > FASTEST_RATE:
+        for name in system.plain_rates:
+            if self.rates[name] < 0:
+                raise ValueError(f"rates.{name} is the rate of a flow, so must be at least 0. Raise it.")
+            if system.is_per_person(name) and self.rates[name] > FASTEST_RATE:
                 raise ValueError(f"rates.{name} must be at most {FASTEST_RATE} a day. Lower it.")
-        if (self.births or self.dynamics.sizes) and not self.population:
+        if (self.births or system.sizes) and not self.population:
             raise ValueError("births and flows of known size count people. Add the key population.")
-        if abs((total := self.initial.sum()) - 1) > 1e-9:
-            raise ValueError(
-                f"initial_state sums to {total:.10g}. Give fractions that sum to 1, "
-                f"or leave out {compartments[0]!r} to give it the remainder."
-            )
-        if not self.initial @ self.dynamics.equations.living[:, 0] > 0:
-            raise ValueError("initial_state has nobody alive. Lower the share of the dead.")
-        if set(self.hidden) == set(compartments):
+        self._check_start()
+        check_start(system)
+        if self.dynamics.derivatives and self._solver.startswith("nsfd"):
+            raise ValueError("solver: NSFD needs flows, and these are plain equations. Choose reference.")
+        if set(self.hidden) == set(system.readouts):
             raise ValueError("hidden lists every compartment. Leave one to observe.")
         if not 1 <= self.days / self.every <= _MOST_POINTS:
             raise ValueError(f"every must be between {self.days / _MOST_POINTS:g} and days ({self.days:g}).")
         self._check_grid(self.days)
         return self
 
+    def _check_start(self) -> None:
+        system, initial = self._system, self._initial
+        if system.is_closed and abs((total := system.totals(initial)[0]) - 1) > 1e-9:
+            raise ValueError(
+                f"initial_state sums to {total:.10g}. Give fractions that sum to 1, "
+                f"or leave out {entry(system)!r} to give it the remainder."
+            )
+        if system.is_closed and not initial @ system.equations.matrices.living[:, 0] > 0:
+            raise ValueError("initial_state has nobody alive. Lower the share of the dead.")
+        guards.check_start(system, initial, self._rates(system), _REMEDY)
+
+    @cached_property
+    def _system(self) -> System:
+        model = with_births(self.dynamics) if self.births else self.dynamics
+        return System(for_population(model, self.population or 1), self.initial_state)
+
+    def _rates(self, system: System) -> np.ndarray:
+        return np.array([self.rates.get(name, self.births) for name in system.parameters])
+
+    @cached_property
+    def _initial(self) -> np.ndarray:
+        system = self._system
+        state = np.nan_to_num(guards.start_at(system, self._rates(system), _REMEDY))
+        first = [entry(system), self.dynamics.compartments[0]] if self.dynamics.compartments else []
+        if rest := next((name for name in first if name not in self.initial_state), None):
+            state += system.levels[rest] / system.levels[rest].sum() * max(0.0, 1 - system.totals(state)[0])
+        return state
+
     @property
     def initial(self) -> np.ndarray:
         """The state on day 0, in the model's order."""
-        first, *others = self.dynamics.compartments
-        rest = [self.initial_state.get(name, 0.0) for name in others]
-        return np.array([self.initial_state.get(first, max(0.0, 1 - sum(rest))), *rest])
+        return np.array(list(self._system.levels.values())) @ self._initial
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the states, and then of what is observed beside them."""
+        return (*self.dynamics.states, *self.dynamics.observed)
 
     def trajectory(self, times: np.ndarray) -> np.ndarray:
-        """The true states `(len(times), compartments)`, at any times from day 0 on."""
+        """The truth `(len(times), names)`, at any times from day 0 on."""
         days, places = np.unique(np.append(0.0, times), return_inverse=True)
         if not 0 <= days[0] <= days[-1] <= 2 * _MOST_DAYS:
             raise InputError(f"a simulation covers days 0 to {2 * _MOST_DAYS}. Ask for days in that range.")
         self._check_grid(days[-1])
-        model = with_births(self.dynamics) if self.births else self.dynamics
-        model = staged(for_population(model, self.population or 1))
-        levels = np.array(list(model.levels.values()))
-        rates = np.array([self.rates.get(name, self.births) for name in model.rate_names])
-        initial = self.initial / levels.sum(axis=1) @ levels  # spread evenly over any stages
-        problem = model, initial, rates, days
+        system = self._system
+        rates, initial = self._rates(system), self._initial
+        problem = system, initial, rates, days
         if self._solver == "reference":
             states = reference.solve(*problem)
         elif self._solver == "l1":
             # Averaging is more accurate, but overshoots where a step is long against the rates.
-            averaged = (rates @ model.equations.rate_of).sum() * self._step**self.alpha < 1
+            averaged = speed(system, initial, rates, 0.0) * self._step**self.alpha < 1
             states = fractional.solve(*problem, self.alpha, self._step, averaged)
         else:
             states = nsfd.solve(*problem, self._step, self.eta, conservative=self._solver == "nsfd")
         if not np.isfinite(states).all():
-            raise InputError("the simulation failed at these rates. Lower them, or simulate fewer days.")
-        return states[places[1:]] @ levels.T
+            negative = "" if system.is_mass_action else " No state may fall below 0: shift one that would."
+            raise InputError(
+                f"the simulation failed at these rates. Lower them, or simulate fewer days.{negative}"
+            )
+        if backwards := guards.backward_flow(system, states, rates, days):
+            raise InputError(f"{backwards}. {_REMEDY}")
+        readable = system.readable(system.equations, states, rates, days)
+        return readable[places[1:]] @ np.transpose(list(system.readouts.values()))
 
     def observe(self, seed: int | None = None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Times and values for each compartment that is not hidden. The simulation's own seed wins."""
+        """Times and values for each level that is not hidden. The simulation's own seed wins."""
         random = np.random.default_rng(seed if self.seed is None else self.seed)
         times = np.minimum(self.every * np.arange(int(self.days / self.every + 1e-9) + 1), self.days)
         truth = self.trajectory(times)
@@ -107,7 +145,7 @@ class Simulation(Options):
         kept = np.sort(shuffled[: max(1, round(self.keep * len(times)))], axis=0)
         return {
             name: (times[kept[:, column]], values[kept[:, column], column])
-            for column, name in enumerate(self.dynamics.compartments)
+            for column, name in enumerate(self.names)
             if name not in self.hidden
         }
 

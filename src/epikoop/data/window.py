@@ -17,6 +17,7 @@ from epikoop.data.people import against_population, in_people
 from epikoop.data.recent import StreamNotes, counts_to_fit
 from epikoop.data.simulation import Simulation
 from epikoop.data.streams import count_stream, input_stream, level_stream
+from epikoop.data.trials import with_trials
 from epikoop.data.vintages import as_known_then, as_revised
 from epikoop.errors import InputError, suggest
 from epikoop.reading.result import Reading
@@ -35,6 +36,7 @@ def from_simulation(
         simulation = Simulation.parse({**simulation.plain(), "days": options.end}, "data.simulation")
     streams = [level_stream(name, *seen) for name, seen in simulation.observe(seed).items()]
     streams = [stream for stream in streams if stream.name in (options.streams or [stream.name])]
+    streams = with_trials(streams, options, None)
     people = simulation.population
     observations = _observations(streams, simulation.days, options, "the simulation", population=people)
     truth = simulation.trajectory(observations.days)
@@ -45,8 +47,8 @@ def from_simulation(
             f"The data are simulated from the {simulation.dynamics.name} model, "
             f"with {simulation.noise:.0%} noise."
         ],
-        true_parameters={**simulation.rates, "alpha": simulation.alpha},
-        true_trajectory=dict(zip(simulation.dynamics.compartments, truth.T.tolist(), strict=True)),
+        true_parameters={"alpha": simulation.alpha, **simulation.rates},
+        true_trajectory=dict(zip(simulation.names, truth.T.tolist(), strict=True)),
     )
 
 
@@ -58,7 +60,9 @@ def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, 
     last_day = as_days(end - start)
     rows, remarks = _chosen_rows(reading, options, start, population)
     day = rows.end - (rows.kind == "flow")  # the last day that a row speaks of
-    rows = against_population(rows, day <= last_day, population, reading.source)
+    rows = against_population(rows, day <= last_day, population, reading.source, options)
+    rows, on_timing = _levels_in_their_day(rows, options, dated=isinstance(start, pd.Timestamp))
+    remarks += on_timing
     seen = rows[day <= last_day]
     later = rows[(day > last_day) & (day <= last_day + options.horizon)]
 
@@ -70,11 +74,11 @@ def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, 
         streams, notes = _fitted(seen, vintages, last_day + 1, bin_days, options.max_delay)
         notes.remark(f"The counts are too few to sum over {options.bin_days} days, and are fitted singly.")
     inputs: list[Stream] = []
-    if reading.inputs is not None:
-        inputs, held = known_inputs(
-            in_days(reading.inputs.assign(kind="input"), start), options, last_day, start
-        )
+    columns = None if reading.inputs is None else in_days(reading.inputs.assign(kind="input"), start)
+    if columns is not None:
+        inputs, held = known_inputs(columns, options, last_day, start)
         remarks += held
+    streams = with_trials(streams, options, columns)
 
     observations = _observations(
         streams,
@@ -92,7 +96,7 @@ def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, 
         remarks=[*reading.remarks, *remarks, *notes.remarks],
         warnings=[*reading.warnings, *notes.warnings],
         nowcasts=notes.nowcasts,
-        held_out=_held_out(later, last_day + 1, bin_days),
+        held_out=with_trials(_held_out(later, last_day + 1, bin_days), options, columns),
     )
 
 
@@ -113,6 +117,20 @@ def _chosen_rows(
         if name in set(rows.stream)
     ]
     return rows[(rows.kind != "opening") & (rows.start >= 0)], remarks
+
+
+def _levels_in_their_day(
+    rows: pd.DataFrame, options: DataOptions, dated: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Beside counts, which cover whole days, it matters when in its day a level was taken."""
+    is_level = rows.kind == "level"
+    if shift := {"start": 0, "noon": 0.5, "end": 1}[options.levels_at]:
+        return rows.assign(start=rows.start + shift * is_level, end=rows.end + shift * is_level), []
+    remark = (
+        "Levels are taken to be those at the start of their day. For a census at its end, set "
+        "--data.levels_at end."
+    )
+    return rows, [remark] if dated and is_level.any() and not is_level.all() else []
 
 
 def _window(reading: Reading, options: DataOptions) -> tuple[Any, Any]:
@@ -172,6 +190,7 @@ def chosen_streams(rows: pd.DataFrame, options: DataOptions, source: str) -> pd.
     if options.streams is None:
         # Reported recoveries are bookkeeping more than observation, and r_eff is a result of ours.
         unwanted = rows.stream.str.fullmatch("recovered|r_eff(_lower|_upper)?")
+        unwanted &= ~rows.stream.isin(options.levels)
         if unwanted.all():
             raise InputError(
                 f"{source} holds only {rows.stream.iloc[0]}. Give cases or deaths with --data.path."

@@ -5,16 +5,15 @@ import pandas as pd
 import torch
 
 from epikoop.data.observations import Stream, stream_rows
-from epikoop.dynamics.groups import shares_of
-from epikoop.dynamics.model import Model
 from epikoop.inference.forecast import forecast as forecast_of
 from epikoop.inference.parameters import parameters as parameters_of
 from epikoop.inference.pooling import pooled
 from epikoop.inference.quantile_table import QUANTILES, target_of
 from epikoop.inference.regimes import Regimes
-from epikoop.inference.trajectory import state_columns
+from epikoop.inference.trajectory import band_of, state_columns
 from epikoop.inference.trajectory import trajectory as trajectory_of
-from epikoop.observation.likelihood import COUNT_OFFSET, MEAN_OFFSET
+from epikoop.methods.method import Method
+from epikoop.observation.noise import COUNT_OFFSET, MEAN_OFFSET
 
 _BAND = np.array([0.025, 0.5, 0.975])
 
@@ -39,24 +38,26 @@ def trajectory(regimes: Regimes) -> pd.DataFrame:
         return table
     weights = regimes.weights(table.t.to_numpy() - method.observations.last_day)
     columns: dict[str, np.ndarray] = {}
-    for name in (name for name in table if f"{name}_upper" in table):
-        band = [f"{name}_lower", name, f"{name}_upper"]
+    for name in table:
+        lower, upper = band_of(method, name)
+        if upper not in table:
+            continue
+        band = [lower, name, upper]
         quantiles = pooled(np.array([part[band] for part in tables]), _BAND, weights)
         columns |= dict(zip(band, quantiles.T, strict=True))
-    _make_add_up(columns, method.model)
+    _make_add_up(columns, method)
     return pd.DataFrame(dict(table) | columns)
 
 
-def _make_add_up(columns: dict[str, np.ndarray], model: Model) -> None:
+def _make_add_up(columns: dict[str, np.ndarray], method: Method) -> None:
     """Medians need not add up, so each group's states are scaled to. The bands still hold them."""
-    shares = np.array(shares_of(model))
-    states = np.stack([columns[name] for name in model.compartments], axis=1)
-    by_group = states.reshape(len(states), len(shares), -1)
-    states = (by_group / by_group.sum(axis=2, keepdims=True) * shares[:, None]).reshape(states.shape)
-    for name, mask in state_columns(model).items():
-        columns[name] = states @ mask
-        columns[f"{name}_lower"] = np.minimum(columns[f"{name}_lower"], columns[name])
-        columns[f"{name}_upper"] = np.maximum(columns[f"{name}_upper"], columns[name])
+    system = method.system
+    states = system.rescaled(np.stack([columns[name] for name in system.states], axis=1))
+    for name, weights in state_columns(system).items():
+        lower, upper = band_of(method, name)
+        columns[name] = states @ weights
+        columns[lower] = np.minimum(columns[lower], columns[name])
+        columns[upper] = np.maximum(columns[upper], columns[name])
 
 
 def forecast(regimes: Regimes) -> pd.DataFrame | None:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from epikoop.dynamics.flows import Flow
-from epikoop.dynamics.groups import Grouped, group_of, member, one_group, plain_name, split
-from epikoop.dynamics.model import Model
 from epikoop.errors import InputError, suggest
 from epikoop.inference.effects import effects_of
 from epikoop.inference.fit import Fit
+from epikoop.model.flows import Flow
+from epikoop.model.groups import group_of, member, plain_name, split
+from epikoop.model.system import System
 
 _CONTACTS = "contacts"
 
@@ -48,9 +48,9 @@ class Plan:
         self.people = fit.people
         days = len(fit.trajectory)
         self._effects = {c.name: c for c in effects_of(fit.method) if fit.method.curves.loadings(c).any()}
-        self.model: Model = fit.method.model
+        self.system = fit.method.system
         self.moves: dict[str, np.ndarray] = {}  # by rate, the share of the population that moves on each day
-        self._factors = np.ones((days, len(self.model.rate_names)))
+        self._factors = np.ones((days, len(self.system.rate_names)))
         self._strengths = {name: np.ones(days) for name in self._effects}
         self._contacts: list[tuple[int, np.ndarray]] = []
         for change in changes:
@@ -62,8 +62,17 @@ class Plan:
     @property
     def receiving(self) -> np.ndarray:
         """A mask of the compartments that people are moved to."""
-        targets = [flow.target for flow in self.model.flows if flow.rate in self.moves]
-        return np.isin(self.model.compartments, targets)
+        system = self.system
+        moving = (self.is_move.reshape(len(system.shares), -1) * 1.0) @ system.equations.matrices.change.clip(
+            min=0
+        )
+        return moving.ravel() > 0
+
+    @property
+    def is_move(self) -> np.ndarray:
+        """For each flow."""
+        moves = set(map(plain_name, self.moves))
+        return np.array([flow.rate in moves for flow in self.system.flows])
 
     def rates(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """On each day, from those of the curves. That of a move is 1, as its factors hold its size."""
@@ -81,29 +90,31 @@ class Plan:
             factors *= np.exp(np.outer(added, self._fit.method.curves.loadings(curve)))
         return self._widened(factors, self.moves)
 
-    def periods(self, start: int, changed: bool) -> list[tuple[int, Model]]:
-        """The model from each day on which the contacts change."""
-        model = self.model
-        periods = {start: model}
+    def periods(self, start: int, changed: bool) -> list[tuple[int, System]]:
+        """The system from each day on which the contacts change."""
+        system = self.system
+        periods = {start: system}
         contacts = self._contacts if changed else []
         for day, factors in sorted(contacts, key=lambda change: change[0]):
-            assert isinstance(model, Grouped)
-            periods[day] = model = model.with_mixing(factors * model.mixing)
+            assert system.groups
+            periods[day] = system = system.with_mixing(factors * system.groups.mixing)
         return list(periods.items())
 
     def _widened(self, table: np.ndarray, moves: dict) -> np.ndarray:
-        columns = dict(zip(self._fit.method.model.rate_names, table.T, strict=True)) | moves
+        columns = dict(zip(self._fit.method.system.rate_names, table.T, strict=True)) | moves
         ones = np.ones(len(table))
-        return np.stack([ones * columns.get(name, 1) for name in self.model.rate_names], axis=1)
+        return np.stack([ones * columns.get(name, 1) for name in self.system.rate_names], axis=1)
 
     def _add_change(self, change: Change) -> None:
         name, factor, day = change
-        model = self._fit.method.model
-        rates = [name in (rate, plain_name(rate)) for rate in model.rate_names]
-        is_contacts = isinstance(model, Grouped) and plain_name(name) == _CONTACTS
+        system = self._fit.method.system
+        rates = [name in (rate, plain_name(rate)) for rate in system.rate_names]
+        is_contacts = system.groups and plain_name(name) == _CONTACTS
         if not (any(rates) or is_contacts or name in self._effects):
-            known = dict.fromkeys([*one_group(model).rate_names, *self._effects, *model.rate_names])
+            known = dict.fromkeys([*system.parameters, *self._effects, *system.rate_names])
             raise InputError(f"--change: the model has no rate {name!r}. {suggest(name, known)}")
+        if any(rates) and all(plain_name(name) not in law.names("parameter") for law in system.laws):
+            raise InputError(f"--change {name}: no flow or equation has it, so it would change nothing.")
         if not 0 <= factor <= 100:
             raise InputError(f"--change {name}: the factor must be from 0 to 100; 0.7 is down by 30%.")
         self._check_day(f"--change {name}", day)
@@ -116,8 +127,8 @@ class Plan:
 
     def _pairs(self, name: str) -> np.ndarray:
         """Which entries of the contact matrix `name` means. A contact has two sides, and both change."""
-        assert isinstance(self.model, Grouped)
-        groups = self.model.groups
+        assert self.system.groups
+        groups = self.system.groups.names
         chosen = group_of(name)
         if chosen is None:
             return np.array(True)
@@ -130,36 +141,37 @@ class Plan:
         return pairs | pairs.T
 
     def _add_move(self, move: Move) -> None:
-        """As a flow of known size, from each stage of the source."""
+        """As a flow of known size."""
         self._check_move(move)
-        base = one_group(self.model)
-        rate = f"move {len(self.moves)}"
-        names = np.array(base.compartments)
-        pool = tuple(names[base.levels[plain_name(move.source)] > 0].tolist())
-        entry = str(names[base.levels[plain_name(move.target)] > 0][0])
-        flows = [Flow.model_construct(source=name, target=entry, rate=rate, drawn_from=pool) for name in pool]
-        base = base.model_copy(update={"flows": (*base.flows, *flows)})
+        model, groups = self.system.model, self.system.groups
+        rate = f"move{len(self.moves)}"
+        while rate in (*self.system.parameters, *self.system.readouts, *model.define):
+            rate += "_"
+        source = plain_name(move.source)
+        flow = Flow(source=source, target=plain_name(move.target), rate=rate, drawn_from=(source,))
+        self.system = System(model.model_copy(update={"flows": (*model.flows, flow)}), self.system.start)
 
         days = np.arange(len(self.people))
         last_day = days[-1] if move.last_day is None else move.last_day
         shares = ((days >= move.day) & (days <= last_day)) * move.people / self.people
-        if not isinstance(model := self.model, Grouped):
-            self.model, self.moves[rate] = base, shares
+        if not groups:
+            self.moves[rate] = shares
             return
         group = group_of(move.source)
-        sizes = dict(zip(model.groups, model.shares, strict=True))
-        own_sizes = (*model.own_sizes, rate) if group else model.own_sizes
-        self.model = Grouped.of(base, sizes, np.array(model.mixing), own_sizes)
-        self.moves |= {member(rate, own): shares * (group in (None, own)) for own in model.groups}
+        own_sizes = (*groups.own_sizes, rate) if group else groups.own_sizes
+        self.system = self.system.in_groups(groups._replace(own_sizes=own_sizes))
+        self.moves |= {member(rate, own): shares * (group in (None, own)) for own in groups.names}
 
     def _check_move(self, move: Move) -> None:
         key = f"--move {move.source} {move.target}"
-        levels = self.model.levels
+        levels = [name for name in self.system.levels if self.system.is_people(name)]
+        if not levels:
+            raise InputError("--move: the model has no compartments to move people between. Use --change.")
         for name in (move.source, move.target):
             if name not in levels:
                 raise InputError(f"--move: there is no compartment {name!r}. {suggest(name, levels)}")
         (source, group), (target, target_group) = split(move.source), split(move.target)
-        if source == target or source in one_group(self.model).dead or target_group not in (None, group):
+        if source == target or source in self.system.model.dead or target_group not in (None, group):
             raise InputError(f"{key}: the living can move, to another compartment of their own group.")
         if not 0 <= move.people <= self.people.max():
             raise InputError(f"{key}: give the people a day, from 0 to {self.people.max():,.0f}.")

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from epikoop.dynamics.daily import solve_daily
-from epikoop.dynamics.groups import Grouped, plain_name
 from epikoop.errors import listed
-from epikoop.inference.estimates import daily_values
+from epikoop.inference.estimates import daily_values, why_no_r
 from epikoop.methods.method import Method
-from epikoop.rates.mixing import reciprocity_warnings
+from epikoop.model.groups import plain_name
+from epikoop.parameters.mixing import reciprocity_warnings
+from epikoop.simulate.daily import solve_daily
 from epikoop.training.schedule import Schedule
 
 _NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
@@ -35,8 +35,8 @@ def departure(method: Method) -> float:
     if len(states) < 2:
         return 0.0
     rates = method.curves.rates_from(values)
-    solved = solve_daily(method.model, states[0], rates, values.get("alpha", [1.0])[0])
-    floor = method.floor.numpy() + 1e-9
+    solved = solve_daily(method.system, states[0], rates, method.order_in(values))
+    floor = (method.floor + 1e-9 * method.sizes).numpy()
     return float(np.sqrt(np.mean(np.log((solved + floor) / (states + floor)) ** 2)))
 
 
@@ -46,7 +46,7 @@ def residual_warnings(method: Method) -> list[str]:
 
 
 def _physics_warnings(method: Method) -> list[str]:
-    noise = max(method.likelihood.relative_noise, *method.likelihood.dispersions.values(), _NEGLIGIBLE)
+    noise = max(method.relative_noise, *method.likelihood.dispersions.values(), _NEGLIGIBLE)
     if (gap := departure(method)) <= noise:
         return []
     return [
@@ -61,7 +61,11 @@ def _data_warnings(method: Method) -> list[str]:
     residuals = likelihood(method.expected(method.sampler)).split([len(s.values) for s in streams])
     unfitted = []
     for stream, rows in zip(streams, residuals, strict=True):
-        negligible = 0 if stream.name in likelihood.dispersions else _NEGLIGIBLE / likelihood.relative_noise
+        negligible = (
+            0
+            if stream.name in likelihood.dispersions
+            else _NEGLIGIBLE / likelihood.noises[stream.name].relative
+        )
         if _is_systematic(rows.numpy(), negligible):
             unfitted.append(stream.name)
     if not unfitted:
@@ -71,14 +75,14 @@ def _data_warnings(method: Method) -> list[str]:
         "noise, so do not trust the estimates or intervals. Let a rate drift, widen its bounds, "
         "or change the model."
     )
-    if method.observations.levels and likelihood.levels == "lognormal":
+    if any(noise.kind == "lognormal" and not noise.pool for noise in likelihood.noises.values()):
         warning += " If the noise is additive, set --model.noise.levels gaussian."
     return [warning]
 
 
 def undetermined_warnings(method: Method, verdicts: pd.Series) -> list[str]:
     # A drifting fatality leans on its prior in most fits, and a warning that is always there is not read.
-    leaning = {curve.multiplies for curve in method.learned if curve.drift} - set(method.model.transmission)
+    leaning = {curve.multiplies for curve in method.learned if curve.drift} - set(method.system.transmission)
     names = [
         str(name)
         for name, verdict in verdicts.items()
@@ -87,13 +91,21 @@ def undetermined_warnings(method: Method, verdicts: pd.Series) -> list[str]:
     return [f"The data do not determine {listed(names)}: a prior or a bound does."] if names else []
 
 
-def group_warnings(method: Method) -> list[str]:
-    model = method.model
-    if not isinstance(model, Grouped):
+def reproduction_warnings(method: Method) -> list[str]:
+    if not (reason := method.model.is_epidemic and why_no_r(method)):
         return []
-    found = reciprocity_warnings(np.array(model.mixing), method.observations.groups)
+    return [
+        f"R0 and effective R are left out, since {reason}. If the model has them, write each new infection as "
+        "a flow of its own, and list the infected states under model.dynamics.infected."
+    ]
+
+
+def group_warnings(method: Method) -> list[str]:
+    if not (groups := method.system.groups):
+        return []
+    found = reciprocity_warnings(groups.mixing, method.observations.groups)
     reporting = method.curves.reporting_from(daily_values(method)[1]).max(axis=0)
-    if above := [group for group, share in zip(model.groups, reporting, strict=True) if share > 1 + 1e-9]:
+    if above := [group for group, share in zip(groups.names, reporting, strict=True) if share > 1 + 1e-9]:
         found.append(
             f"More cases are reported in {listed(above)} than there are infections. Lower "
             "model.rates.reporting, or make the best reported group model.by_group.reporting.reference."

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 from epikoop.inference.laplace import Z95, Posterior, sd
 from epikoop.inference.verdicts import Estimate, is_within
 from epikoop.methods.method import Method
-from epikoop.rates.effects import YEAR, EffectCurve
+from epikoop.parameters.effects import YEAR, EffectCurve
 
 # The factor, either way, to which an effect must be known. Under the usual prior, the data then give 88% of
 # its precision.
@@ -38,7 +38,7 @@ def estimate(curve: EffectCurve, posterior: Posterior | None) -> Estimate:
         return Estimate.fixed(curve.guess)
     pattern = season(curve, posterior) if curve.effect.harmonics else None
     contrast = np.subtract(*_basis(curve, [pattern.peak, pattern.trough])) if pattern else np.ones(1)
-    factor = float(np.exp(contrast @ curve.log_value.detach().numpy()))
+    factor = float(np.exp(contrast @ curve.coefficients.detach().numpy()))
     if posterior is None:
         return Estimate(factor)
     log_sd = float(sd(contrast @ posterior.coefficients(curve.name)))
@@ -52,7 +52,7 @@ def estimate(curve: EffectCurve, posterior: Posterior | None) -> Estimate:
 
 def season(curve: EffectCurve, posterior: Posterior | None) -> Season:
     """By the delta method: where the slope `f'` is 0, a change in it moves the peak by `-δf' / f''`."""
-    coefficients = curve.log_value.detach().numpy()
+    coefficients = curve.coefficients.detach().numpy()
     logs = _basis(curve, _YEAR_GRID) @ coefficients
     peak, trough = _YEAR_GRID[logs.argmax()], _YEAR_GRID[logs.argmin()]
     if posterior is None:

@@ -1,13 +1,13 @@
-"""What the tables of parameters and of the trajectory share: daily values, R, and log-normal intervals."""
+"""What the tables of parameters and of the trajectory share: daily values, R, and what is observed."""
 
 import numpy as np
 import torch
 
-from epikoop.dynamics.reproduction import reproduction
 from epikoop.inference.effects import effects_of
-from epikoop.inference.laplace import Z95, Posterior, sd
-from epikoop.inference.quantities import UNBOUNDED
+from epikoop.inference.laplace import Posterior, sd
+from epikoop.inference.reproduction import reproduction
 from epikoop.methods.method import Method
+from epikoop.model import generation
 
 
 @torch.no_grad()
@@ -15,40 +15,81 @@ def daily_values(method: Method) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The states and every parameter on each day of the window and the horizon."""
     days = torch.tensor(method.observations.days)
     states = method(days).numpy()
-    if method.floor.any() and method.infers_rates:  # a compartment that starts at 0 is fitted to about 0
-        states = states.clip(min=0) * (states.sum(1) / states.clip(min=0).sum(1))[:, None]
+    if method.floor.any() and method.infers_rates:  # a state that starts at 0 is fitted to about 0
+        states = method.system.rescaled(states.clip(min=0))
     return states, {name: curve(days).numpy() for name, curve in method.curve.items()}
 
 
-def reproduction_with_sd(
-    method: Method, states: np.ndarray | None, values: dict[str, np.ndarray], posterior: Posterior | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Effective R, or without states R0, and the sd of its logarithm: of the whole, then of each group.
+def has_r(method: Method) -> bool:
+    return method.model.is_epidemic and not why_no_r(method)
 
-    R0 is that of the rates without their effects.
-    """
-    left_out = effects_of(method) if states is None else []
-    learned = [curve for curve in method.learned if curve not in left_out]
-    ones = {curve.name: np.ones_like(values[curve.name]) for curve in left_out}
-    rates = method.curves.rates_from(values | ones)
-    at = np.tile(method.model.disease_free, (len(rates), 1)) if states is None else states
-    value, by_state, by_rate = reproduction(method.model, at, rates)
+
+def why_no_r(method: Method) -> str | None:
+    """Of an epidemic model, at the fitted rates."""
+    if method.system.is_mass_action:
+        return None
+    states, values = daily_values(method)
+    return generation.why_no_r(method.system, states[0], method.curves.rates_from(values)[0])
+
+
+@torch.no_grad()
+def effective_r(
+    method: Method, states: np.ndarray, posterior: Posterior | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """On each day, with the sd of its logarithm: of the whole, and then of each group."""
+    days = method.observations.days
+    rates_at = method.curves.shifting(torch.tensor(days))
+    value, by_state, by_curve = reproduction(method.system, states, days, rates_at, len(method.learned))
     if posterior is None:
         return value, np.full_like(value, np.nan)
-    response = np.zeros((len(rates), len(value), posterior.states.shape[-1]))
-    if learned:
-        loadings = np.stack([method.curves.loadings(curve).numpy() for curve in learned], axis=1)
-        curves = np.stack([posterior.curves[curve.name] for curve in learned], axis=1)
-        response += (by_rate @ loadings).swapaxes(0, 1) @ curves
-    if states is not None:
-        response += (by_state * (states + method.floor.numpy())).swapaxes(0, 1) @ posterior.states
-    return value, sd(response).T
+    return value, sd(_response(method, states, posterior, by_state, by_curve)).T
 
 
-def interval(
-    value: np.ndarray, log_sd: np.ndarray, log_bounds: tuple[float, float] = UNBOUNDED
-) -> tuple[np.ndarray, np.ndarray]:
-    """The 95% interval of a log-normal with this median."""
-    centre = np.log(value + 1e-300)
-    margin = Z95 * log_sd
-    return np.exp((centre - margin).clip(*log_bounds)), np.exp((centre + margin).clip(*log_bounds))
+@torch.no_grad()
+def basic_r(method: Method, states: np.ndarray, posterior: Posterior | None) -> tuple[np.ndarray, np.ndarray]:
+    """R0 at each day's rates without their effects, and the sd of its logarithm. `t` is 0 in any formula."""
+    days = method.observations.days
+    rates_at = method.curves.shifting(torch.tensor(days), without=effects_of(method))
+    to_disease_free = generation.to_disease_free(method.system)
+    before = np.tile(states[0] @ to_disease_free, (len(days), 1))
+    value, by_state, by_curve = reproduction(method.system, before, 0 * days, rates_at, len(method.learned))
+    if posterior is None:
+        return value[0], np.full(len(days), np.nan)
+    by_start, by_curve = by_state[:1] @ to_disease_free.T, by_curve[:1]
+    # The posterior joins the states to the rates of their own day only, so day 0 tells what the start adds.
+    of_rates, joint = (
+        sd(_response(method, states, posterior, weight * by_start, by_curve))[:, 0] ** 2 for weight in (0, 1)
+    )
+    return value[0], np.sqrt((of_rates + joint[0] - of_rates[0]).clip(min=0))
+
+
+def observed_levels(
+    method: Method, states: np.ndarray, posterior: Posterior | None
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The formulas of `dynamics.observed` on each day, each with its sd."""
+    system, days = method.system, torch.tensor(method.observations.days)
+    if not (names := [name for name in system.readouts if name not in system.levels]):
+        return {}
+    with torch.no_grad():
+        rates_at = method.curves.shifting(days)
+    with torch.enable_grad():
+        state = torch.tensor(states).repeat(len(names), 1, 1).requires_grad_()
+        shifts = state.new_zeros(len(names), len(days), len(method.learned)).requires_grad_()
+        weights = torch.tensor(np.array([system.readouts[name] for name in names]))[:, None]
+        levels = (system.readable(method.equations, state, rates_at(shifts), days) * weights).sum(-1)
+        slopes = torch.autograd.grad(levels.sum(), (state, shifts), materialize_grads=True)
+    sds = np.full(levels.shape, np.nan)
+    if posterior:
+        sds = sd(_response(method, states, posterior, *(slope.nan_to_num().numpy() for slope in slopes))).T
+    return dict(zip(names, zip(levels.detach().numpy(), sds, strict=True), strict=True))
+
+
+def _response(
+    method: Method, states: np.ndarray, posterior: Posterior, by_state: np.ndarray, by_curve: np.ndarray
+) -> np.ndarray:
+    """`(days, results, normals)`, from the slopes `(results, days, ...)` of some results."""
+    response = (by_state * (states + method.floor.numpy())).swapaxes(0, 1) @ posterior.states
+    if not method.learned:
+        return response
+    curves = np.stack([posterior.curves[curve.name] for curve in method.learned], axis=1)
+    return response + by_curve.swapaxes(0, 1) @ curves

@@ -1,6 +1,7 @@
 """The one result that every method gives, and from which scores, files and reports are made."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -9,12 +10,14 @@ from pydantic import Field, PositiveInt
 
 from epikoop.data.observations import Background
 from epikoop.inference import averaging, checks, estimates, refits
+from epikoop.inference.accuracy import errors
 from epikoop.inference.forecast import outlier_warnings
 from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
 from epikoop.inference.parameters import trade_offs
 from epikoop.inference.regimes import Regimes, can_weigh, unweighed_warnings, weigh
+from epikoop.inference.trajectory import own_column
 from epikoop.methods.method import Method
 from epikoop.options import Options
 
@@ -49,15 +52,23 @@ class Fit:
         """The states and every parameter on each day, as in `trajectory`."""
         values = estimates.daily_values(self.method)[1]
         drifting = {name: self.trajectory[name].to_numpy() for name in values if name in self.trajectory}
-        return self.trajectory[list(self.method.model.compartments)].to_numpy(), values | drifting
+        return self.trajectory[list(self.method.system.states)].to_numpy(), values | drifting
 
     @property
     def people(self) -> np.ndarray:
         """On each day, what turns the model's fractions into people, or into shares of the population."""
-        population = self.trajectory.get("population") if self.method.options.demography else None
+        population = (
+            self.trajectory.get(own_column(self.method, "population"))
+            if self.method.options.demography
+            else None
+        )
         if population is None:
             population = np.full(len(self.trajectory), self.method.observations.population or 1.0)
         return np.asarray(population) * self.parameters.estimate.get("population_share", 1)
+
+    @property
+    def has_r(self) -> bool:
+        return "R0" in self.parameters.index
 
     @property
     def status(self) -> str:
@@ -72,7 +83,11 @@ class Fit:
         """`step`, `stage`, `physics_weight`, and columns `loss/TERM` and `parameter/NAME`."""
         return pd.DataFrame(self.method.schedule.history)
 
-    @property
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        return errors(self)
+
+    @cached_property
     def spectrum(self) -> pd.DataFrame | None:
         modes = None if self.status == "failed" else self.method.spectrum()
         return None if modes is None else pd.DataFrame(modes.columns())
@@ -100,7 +115,9 @@ def conclude(
     warnings = background.warnings + own.likeliest.method.fit_warnings()
     warnings += checks.training_warnings(method.schedule)
     if method.infers_rates:
-        warnings += checks.group_warnings(shown) + unweighed_warnings(method)
+        warnings += (
+            checks.reproduction_warnings(shown) + checks.group_warnings(shown) + unweighed_warnings(method)
+        )
         warnings += checks.residual_warnings(shown) + outlier_warnings(own.likeliest.method)
     parameters = averaging.parameters(regimes)
     if posterior and intervals.method != "laplace":

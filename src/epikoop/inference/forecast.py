@@ -7,11 +7,11 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from epikoop.data.observations import stream_rows
-from epikoop.dynamics.groups import plain_name
 from epikoop.inference.laplace import Posterior, sd
 from epikoop.inference.quantile_table import QUANTILES, quantile_table
 from epikoop.methods.method import Method
-from epikoop.observation.likelihood import anscombe_residual, counts_at_residual
+from epikoop.model.groups import plain_name
+from epikoop.observation.noise import anscombe_residual, counts_at_residual
 
 _TAILS = 4  # Student's degrees of freedom: with 6, the 95% intervals cover 0.92 of real weeks
 _LAST_MISS = 0.5  # the share of it that widens the forecast: an outlier may be the start of something
@@ -43,7 +43,10 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
 
     residuals = scale[:, None] * torch.tensor(stdtrit(_TAILS, QUANTILES))
     values = counts_at_residual(mean[:, None], dispersion[:, None], residuals)
-    ceiling = (_MOST_TIMES * (mean.maximum(_column(last.observed)) + 1)).clamp(max=observations.population)
+    everyone = weeks.stream.map(
+        lambda name: (method.system.is_people(name) and observations.population) or np.inf
+    )
+    ceiling = (_MOST_TIMES * (mean.maximum(_column(last.observed)) + 1)).minimum(_column(everyone))
     values = values.minimum(ceiling[:, None])
     horizons = weeks.groupby("stream").cumcount().to_numpy() + 1
     return quantile_table(observations, weeks.stream, horizons, weeks.end.to_numpy() - 1, values.numpy())

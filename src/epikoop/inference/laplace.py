@@ -10,7 +10,8 @@ from torch import Tensor
 from epikoop.data.collocation import Collocation
 from epikoop.inference.sensitivities import daily_jacobian, sampled_jacobian
 from epikoop.methods.method import Method
-from epikoop.observation.likelihood import LEAST_NOISE, MEAN_OFFSET
+from epikoop.observation.likelihood import LEAST_NOISE
+from epikoop.observation.noise import MEAN_OFFSET
 from epikoop.solving.factor import Factor, Precision, narrowed
 from epikoop.solving.fronts import Fronts
 from epikoop.solving.jacobians import Jacobian, Pointwise, Stacked, blocks_of, ridge_of, to_dense
@@ -28,8 +29,8 @@ class Posterior:
     `states` and `curves` share their normals within a day, and each day has its own. Across days, use `draw`.
     """
 
-    states: np.ndarray  # (days, compartments, normals), of `log(state + floor)`
-    curves: dict[str, np.ndarray]  # (days, normals) for each learned parameter
+    states: np.ndarray  # (days, states, normals), of `log(state + floor)`
+    curves: dict[str, np.ndarray]  # (days, normals) of each learned curve's coordinate
     forecast: np.ndarray  # (weeks of all streams, normals), of `log(count + 1/8)`
     noise: dict[str, float]  # the residuals' sd in each stream, in multiples of what the fit assumed
     log_mass: float  # `log ∫ exp(-loss / 2)`, up to a constant: the evidence, but for the priors' own scales
@@ -86,10 +87,10 @@ def laplace(method: Method) -> Posterior:
 def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, float]:
     """Each stream's sd, from `sd² = (k + Σ residual²) / (k + Σ (1 - leverage))` with `k` prior points.
 
-    Measured levels share one noise, and each stream that counts people has its own.
+    The sums run over all the streams that share its noise.
     """
-    streams, counted = method.observations.streams, method.likelihood.dispersions
-    pools = [stream.name if stream.name in counted else "" for stream in streams]
+    streams, noises = method.observations.streams, method.likelihood.noises
+    pools = [noises[stream.name].pool for stream in streams]
     pool_of_row = np.repeat(pools, [len(stream.values) for stream in streams])
     noise = {}
     for stream, pool in zip(streams, pools, strict=True):
@@ -97,9 +98,8 @@ def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, flo
         squares = residuals[rows].square().sum()
         freedom = (1 - leverage[rows]).sum()
         found = float((_PRIOR_POINTS + squares) / (_PRIOR_POINTS + freedom)) ** 0.5
-        # People who are counted vary at least as the likelihood says, however closely the fit runs.
-        counts_people = stream.name in counted and not stream.is_count
-        least = 1.0 if counts_people else LEAST_NOISE / method.likelihood.relative_noise
+        own = noises[stream.name]
+        least = 1.0 if own.is_stated or own.is_fitted else LEAST_NOISE / method.relative_noise
         noise[stream.name] = max(found, least)
     return noise
 
@@ -137,6 +137,6 @@ def _coefficients(method: Method) -> dict[str, range]:
         first += parameter.numel()
     places = {}
     for curve in method.learned:
-        first = firsts[curve.log_value]
-        places[curve.name] = range(first, first if curve.drift else first + len(curve.log_value))
+        first = firsts[curve.coefficients]
+        places[curve.name] = range(first, first if curve.drift else first + len(curve.coefficients))
     return places

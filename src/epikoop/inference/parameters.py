@@ -4,15 +4,16 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import torch
 
-from epikoop.dynamics.groups import group_of, one_group, plain_name
-from epikoop.dynamics.model import Model
 from epikoop.inference import effects
-from epikoop.inference.estimates import daily_values, interval, reproduction_with_sd
+from epikoop.inference.estimates import basic_r, daily_values, has_r
 from epikoop.inference.laplace import Posterior, sd
 from epikoop.inference.quantities import Quantity, quantities
-from epikoop.inference.verdicts import Estimate, is_within
+from epikoop.inference.verdicts import Estimate, interval, is_within
 from epikoop.methods.method import Method
+from epikoop.model.groups import group_of, plain_name
+from epikoop.model.system import System
 
 _DETERMINED_WITHIN = 1.25  # the factor, either way, to which the data alone must hold a parameter
 _DRIFT_DETERMINED_WITHIN = 1.5  # a drifting rate is judged day by day, which asks more of the data
@@ -24,17 +25,18 @@ def parameters(method: Method, posterior: Posterior | None) -> pd.DataFrame:
     """A row for each parameter and R0, and then for those of the groups. Drifting ones are at the cut-off."""
     if not method.infers_rates:
         return pd.DataFrame(columns=_COLUMNS).rename_axis("parameter")
-    _, values = daily_values(method)
-    last = int(method.observations.last_day)
-    stated = {*one_group(method.model).rate_names, *method.options.rates}
+    states, values = daily_values(method)
+    stated = {*method.system.parameters, *method.options.rates}
     of_effects = {curve.name: effects.estimate(curve, posterior) for curve in effects.effects_of(method)}
     rows = {
-        name: _estimate(name, quantity, values, last, posterior)
+        name: _estimate(method, quantity, values, posterior)
         for name, quantity in quantities(method.curves).items()
         if (quantity.learned or name in stated or group_of(name)) and name not in of_effects
     }
     rows |= of_effects
-    rows["R0"] = _r0(method, values, posterior, rows)
+    if has_r(method):
+        rows["R0"] = _r0(method, states, posterior, rows)
+    rows |= _noise_sds(method, posterior)
     names = sorted(rows, key=lambda name: group_of(name) is not None)
     table = pd.DataFrame([rows[name] for name in names], index=pd.Index(names, name="parameter"))
     return table.assign(identified=table.verdict == "data")[_COLUMNS]
@@ -42,7 +44,7 @@ def parameters(method: Method, posterior: Posterior | None) -> pd.DataFrame:
 
 def label(method: Method, name: str, dated: bool = True) -> str:
     """A parameter's name, the day to which its estimate refers if it drifts, and what it leaves out."""
-    rates = _rates_in_r0(one_group(method.model)) if name == "R0" else {plain_name(name)}
+    rates = _rates_in_r0(method.system) if name == "R0" else {plain_name(name)}
     words = [name]
     if dated and drifts(method, name):
         words.append("at the cut-off")
@@ -54,7 +56,8 @@ def label(method: Method, name: str, dated: bool = True) -> str:
 def drifts(method: Method, name: str) -> bool:
     if name == "R0":
         return any(curve.drift and method.curves.loadings(curve).any() for curve in method.learned)
-    return quantities(method.curves)[name].drifts
+    quantity = quantities(method.curves).get(name)
+    return bool(quantity and quantity.drifts)
 
 
 def trade_offs(method: Method, posterior: Posterior | None) -> list[tuple[str, str, float]]:
@@ -70,41 +73,44 @@ def trade_offs(method: Method, posterior: Posterior | None) -> list[tuple[str, s
 
 
 def _estimate(
-    name: str, quantity: Quantity, values: dict[str, np.ndarray], last: int, posterior: Posterior | None
+    method: Method, quantity: Quantity, values: dict[str, np.ndarray], posterior: Posterior | None
 ) -> Estimate:
-    """On day `last`."""
+    """At the cut-off."""
+    last = int(method.observations.last_day)
     value = quantity.value(values)[last]
     if not quantity.learned:
         return Estimate.fixed(value)
     if posterior is None:
         return Estimate(value)
-    log_sd = sd(quantity.response(posterior))
+    spread = quantity.sd(values, posterior)
+    # One of either sign may be 0, so it is judged against its guess too.
+    size = max(abs(value), quantity.signed.unit) if quantity.signed else 1
     if quantity.drifts:
-        determined = is_within(np.median(log_sd[: last + 1]), _DRIFT_DETERMINED_WITHIN)
+        determined = is_within(np.median(spread[: last + 1]) / size, _DRIFT_DETERMINED_WITHIN)
     else:
-        precision_from_data = max(log_sd[last] ** -2 - quantity.prior_sd**-2, 1e-12)
-        determined = is_within(precision_from_data**-0.5, _DETERMINED_WITHIN)
-    # alpha = 1 is the ordinary model: an answer, not a limit that the user chose.
+        precision_from_data = max(spread[last] ** -2 - quantity.prior_sd(value) ** -2, 1e-12 / size**2)
+        determined = is_within(precision_from_data**-0.5 / size, _DETERMINED_WITHIN)
+    # An order of 1 is the ordinary model: an answer, not a limit that the user chose.
     at_bound = any(
-        abs(np.log(values[curve.name][last]) - limit) <= 1e-6
+        abs(curve.coordinate(values[curve.name][last]) - limit) <= 1e-6
         for curve in quantity.learned
         for limit in curve.bounds
-        if name != "alpha" or limit != 0
+        if not (method.options.has_order and curve.name == "alpha" and limit == 0)
     )
     verdict = "bound" if at_bound else "data" if determined else "prior"
-    lower, upper = interval(value, log_sd[last], quantity.bounds)
+    lower, upper = (ends[last] for ends in quantity.band(values, posterior))
     return Estimate(value, float(lower), float(upper), verdict)
 
 
 def _r0(
-    method: Method, values: dict[str, np.ndarray], posterior: Posterior | None, rates: dict[str, Estimate]
+    method: Method, states: np.ndarray, posterior: Posterior | None, rates: dict[str, Estimate]
 ) -> Estimate:
     """Its verdict is no better than those of the `rates` that make it."""
     last = int(method.observations.last_day)
-    r0, log_sd = (of_groups[0] for of_groups in reproduction_with_sd(method, None, values, posterior))
+    r0, log_sd = basic_r(method, states, posterior)
     if posterior is None:
         return Estimate(r0[last])
-    in_r0 = _rates_in_r0(one_group(method.model))
+    in_r0 = _rates_in_r0(method.system)
     verdicts = {row.verdict for name, row in rates.items() if plain_name(name) in in_r0}
     limit = _DRIFT_DETERMINED_WITHIN if any(curve.drift for curve in method.learned) else _DETERMINED_WITHIN
     if verdicts == {"fixed"}:
@@ -119,6 +125,23 @@ def _r0(
     return Estimate(r0[last], float(lower), float(upper), verdict)
 
 
-def _rates_in_r0(model: Model) -> set[str]:
-    flows = (flow for flow in model.flows if flow.infectors or flow.source in model.infected)
-    return {flow.rate for flow in flows if not flow.out_of}
+def _rates_in_r0(system: System) -> set[str]:
+    """Those of the infections, of whatever takes from the infected, and of what they shed."""
+    roles, found = system.roles, set[str]()
+    for at, (flow, law) in enumerate(zip(system.model.flows, system.laws, strict=False)):
+        if (at in roles.infections or flow.ends[0] in roles.infected) and not flow.out_of:
+            found.update(law.names("parameter"))
+    return found
+
+
+@torch.no_grad()
+def _noise_sds(method: Method, posterior: Posterior | None) -> dict[str, Estimate]:
+    """Those that are fitted with the rest. They have no prior."""
+    likelihood, found = method.likelihood, {}
+    for name, _, log_sd in likelihood.likeliest(method.expected(method.sampler)) if likelihood.fitted else ():
+        value = likelihood.sd_of(name)
+        # The likeliest sd is too small by the degrees of freedom that the fit took, and the posterior's is not.
+        lower = float(interval(np.array(value), np.array(log_sd))[0])
+        upper = value**2 / lower * max(posterior.noise[name], 1) if posterior else np.nan
+        found[f"sd_{name}"] = Estimate(value, lower, upper, "data") if posterior else Estimate(value)
+    return found

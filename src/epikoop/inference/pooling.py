@@ -12,18 +12,21 @@ def pooled(quantiles: np.ndarray, levels: np.ndarray, weights: np.ndarray, offse
     """The mixture's quantiles at `levels`, by bisection between those of its parts.
 
     `quantiles` is `(parts, rows, levels)`, and `weights` is `(parts, rows)`. Between and beyond its own
-    quantiles, each part is taken to be normal in `log(value + offset)`.
+    quantiles, each part is taken to be normal in `log(value + offset)`, or if it can be negative,
+    nearly normal as it is.
     """
     if len(quantiles) == 1:
         return quantiles[0]
-    logs = np.log(quantiles + offset + 1e-300)
+    lowest, highest = (extreme(quantiles, axis=(0, 2))[:, None] for extreme in (np.min, np.max))
+    shift = np.where(lowest < 0, 100 * (highest - lowest) - lowest, offset)
+    logs = np.log(quantiles + shift + 1e-300)
     distribution = _mixture(logs, levels, weights)
     low, high = logs.min(axis=0), logs.max(axis=0)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         too_low = distribution(middle) < levels
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-    found = np.maximum.accumulate(np.exp((low + high) / 2) - offset, axis=-1)
+    found = np.maximum.accumulate(np.exp((low + high) / 2) - shift, axis=-1)
     return found.clip(quantiles.min(axis=0), quantiles.max(axis=0))
 
 

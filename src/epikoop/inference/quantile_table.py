@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epikoop.data.observations import UNNAMED, Observations
-from epikoop.dynamics.groups import member, split
+from epikoop.model.groups import member, split
 
 QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 LOWER, MEDIAN, UPPER = (int(np.isclose(QUANTILES, level).argmax()) for level in (0.025, 0.5, 0.975))

@@ -1,17 +1,17 @@
 """The parameters that results speak of. Each is a curve, or with groups a product of powers of curves."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from epikoop.dynamics.groups import Grouped, member
-from epikoop.inference.laplace import Posterior
-from epikoop.rates.curve import RateCurve
-from epikoop.rates.curves import RateCurves
+from epikoop.inference.laplace import Z95, Posterior, sd
+from epikoop.inference.verdicts import UNBOUNDED, interval
+from epikoop.model.groups import member
+from epikoop.parameters.curve import RateCurve
+from epikoop.parameters.curves import RateCurves
 
 SUSCEPTIBILITY = "susceptibility"
-UNBOUNDED = (-np.inf, 50.0)  # logarithms that no bound holds, short of an overflow
 
 
 class Quantity(NamedTuple):
@@ -26,22 +26,39 @@ class Quantity(NamedTuple):
         return any(curve.drift for curve in self.powers)
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        """Of its logarithm. A product has none."""
-        return next(iter(self.powers)).bounds if len(self.powers) == 1 else UNBOUNDED
+    def signed(self) -> RateCurve | None:
+        """Its factor of either sign, if it has one."""
+        return next((curve for curve in self.powers if curve.signed), None)
 
-    @property
-    def prior_sd(self) -> float:
-        return float(np.linalg.norm([power * curve.rate.prior_sd for curve, power in self.learned.items()]))
+    def prior_sd(self, value: float) -> float:
+        """On the scale of `sd`, where it has this value."""
+        factor = abs(value) if self.signed else 1
+        sds = [power * c.rate.prior_sd * (1 if c.signed else factor) for c, power in self.learned.items()]
+        return float(np.linalg.norm(sds))
 
     def value(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """On each day, from `estimates.daily_values`."""
         factors = (values[curve.name] ** power for curve, power in self.powers.items())
         return math.prod(factors, start=np.ones_like(values["reporting"]))
 
-    def response(self, posterior: Posterior) -> np.ndarray:
-        """`(days, normals)`, of its logarithm."""
-        return np.asarray(sum(power * posterior.curves[c.name] for c, power in self.learned.items()))
+    def sd(self, values: dict[str, np.ndarray], posterior: Posterior) -> np.ndarray:
+        """On each day: of its logarithm, or if it is `signed`, of its value."""
+        slopes: dict[RateCurve, Any] = dict(self.learned)
+        if signed := self.signed:
+            by_own = self.value(values | {signed.name: np.full_like(values[signed.name], signed.unit)})
+            slopes = {
+                c: (by_own if c is signed else p * self.value(values))[:, None] for c, p in slopes.items()
+            }
+        return sd(np.asarray(sum(slope * posterior.curves[curve.name] for curve, slope in slopes.items())))
+
+    def band(self, values: dict[str, np.ndarray], posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+        """Its 95% interval on each day, within its bounds. A product has none."""
+        value, spread = self.value(values), self.sd(values, posterior)
+        first, *others = self.powers
+        if not self.signed:
+            return interval(value, spread, UNBOUNDED if others else first.bounds)
+        bounds = (-np.inf, np.inf) if others else (first.rate.lower, first.rate.upper)
+        return (value - Z95 * spread).clip(*bounds), (value + Z95 * spread).clip(*bounds)
 
 
 def quantities(curves: RateCurves) -> dict[str, Quantity]:
@@ -49,21 +66,21 @@ def quantities(curves: RateCurves) -> dict[str, Quantity]:
 
     Where transmission differs, a group's `susceptibility` is its rate over the shared one.
     """
-    model, exponents = curves.model, curves.exponents
+    system, exponents = curves.system, curves.exponents
     found = {
         name: Quantity({curve: 1.0})
         for name, curve in curves.named.items()
         if name not in curves.of_groups and exponents[name].any()
     }
-    if not isinstance(model, Grouped):
+    if not system.groups:
         return found
     for rate in dict.fromkeys(curves.named[name].multiplies for name in curves.of_groups):
         shared, *others = parts = curves.parts_of(rate)
         names = {rate: parts}
-        if model.transmission == (rate,) and exponents[shared.name].all():
+        if system.transmission == (rate,) and exponents[shared.name].all():
             names[SUSCEPTIBILITY] = others
         for name, factors in names.items():
-            for at, group in enumerate(model.groups):
+            for at, group in enumerate(system.groups.names):
                 powers = {curve: exponents[curve.name][at] for curve in factors if exponents[curve.name][at]}
                 found[member(name, group)] = Quantity(powers)
     return found

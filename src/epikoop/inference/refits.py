@@ -38,7 +38,7 @@ def profile(method: Method, posterior: Posterior, **executor: Any) -> tuple[Inte
     """For each constant parameter, where the best loss with it held rises by the 95% point of χ²."""
     variance = float(np.mean(np.square(list(posterior.noise.values()))))
     shared = [curve for curve in method.learned if curve.name not in method.curves.of_groups]
-    constant = [curve.name for curve in shared if len(curve.log_value) == 1]
+    constant = [curve.name for curve in shared if len(curve.coefficients) == 1]
     first_steps = {name: Z95 * min(float(sd(posterior.coefficients(name)[0])), 1.0) for name in constant}
     tasks = [(name, side * step) for name, step in first_steps.items() for side in (-1, 1)]
     ends = dict(run_all(partial(_profile_end, snapshot(method), variance), tasks, **executor))
@@ -59,21 +59,22 @@ def _refit_to_new_noise(
     expected = method.expected(method.sampler)
     method.likelihood.observed.copy_(method.likelihood.with_noise(expected, normal))
     refit(method)
+    method.refit_noise()
     return parameters(method, None).estimate.to_dict()
 
 
 def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, float]) -> float:
-    """One end of a parameter's interval. The task has its name, and a first step in its logarithm."""
+    """One end of a parameter's interval. The task has its name, and a first step in its coordinate."""
     name, step = task
     method = restore(checkpoint)
     curve = method.curve[name]
     least = refit(method)
-    centre = curve.log_value.item()
+    centre = curve.coefficients.item()
     lower, upper = curve.bounds
 
     @cache
-    def excess(log_value: float) -> float:
-        curve.bounds = log_value, log_value
+    def excess(coordinate: float) -> float:
+        curve.bounds = coordinate, coordinate
         method.keep_within_bounds()
         return math.sqrt(max(refit(method) - least, 0) / variance) - Z95
 
@@ -81,9 +82,9 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
     while True:  # widen until the end is bracketed
         outside = min(max(centre + step, lower), upper)
         if outside == inside:
-            return math.exp(inside)
+            return float(curve.value(inside))
         if excess(outside) >= 0:
-            return math.exp(brentq(excess, inside, outside, xtol=abs(step) / 1e3))
+            return float(curve.value(brentq(excess, inside, outside, xtol=abs(step) / 1e3)))
         inside = outside
         step = 1.5 * step
 

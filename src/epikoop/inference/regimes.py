@@ -13,8 +13,8 @@ from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.refits import refit
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
-from epikoop.rates.curve import RateCurve
-from epikoop.rates.options import Alternative
+from epikoop.parameters.curve import RateCurve
+from epikoop.parameters.options import Alternative
 
 _MOST_COMPARTMENTS = 150  # of groups: past this, each further fit costs most of a minute
 
@@ -31,8 +31,8 @@ class Regime:
     @property
     def drift_sd(self) -> float:
         """Of the transmission."""
-        drifts = (self.method.curve[name].drift for name in self.method.model.transmission)
-        return max(drift.sd if drift else 0.0 for drift in drifts)
+        drifts = (self.method.curve[name].drift for name in self.method.system.transmission)
+        return max((drift.sd for drift in drifts if drift), default=0.0)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def _with_alternatives(method: Method) -> RateCurve | None:
 
 
 def _is_too_large(method: Method) -> bool:
-    return bool(method.observations.groups) and len(method.model.compartments) > _MOST_COMPARTMENTS
+    return bool(method.observations.groups) and len(method.system.states) > _MOST_COMPARTMENTS
 
 
 def _refitted(method: Method, curve: RateCurve, walk: Alternative) -> Method:

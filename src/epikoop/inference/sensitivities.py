@@ -13,13 +13,16 @@ from epikoop.solving.jacobians import Jacobian
 
 
 def daily_jacobian(method: Method, days: Tensor) -> Jacobian:
-    """Of the logarithms of `states + floor` and then of the learned curves, day by day."""
+    """Of the logarithms of `states + floor` and then of the learned curves' coordinates, day by day."""
     if isinstance(method, NetworkMethod) and method.states_are_local:
         return method.linearisation.daily(method, days)
 
     def logs() -> Tensor:
-        curves = [curve(days)[:, None] for curve in method.learned]
-        return torch.cat([method(days) + method.floor, *curves], dim=1).log().flatten()
+        curves = [
+            curve(days)[:, None] / curve.unit if curve.signed else curve(days)[:, None].log()
+            for curve in method.learned
+        ]
+        return torch.cat([(method(days) + method.floor).log(), *curves], dim=1).flatten()
 
     return _differentiated(method, logs, len(days) * (len(method.floor) + len(method.learned)))
 

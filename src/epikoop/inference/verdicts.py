@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from epikoop.inference.laplace import Z95
+
+UNBOUNDED = (-np.inf, 50.0)  # logarithms that no bound holds, short of an overflow
 
 VERDICTS = {
     "data": "determined by the data",
@@ -23,6 +27,15 @@ class Estimate(NamedTuple):
     @classmethod
     def fixed(cls, value: float) -> "Estimate":
         return cls(value, value, value, "fixed")
+
+
+def interval(
+    value: np.ndarray, log_sd: np.ndarray, log_bounds: tuple[float, float] = UNBOUNDED
+) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% interval of a log-normal with this median."""
+    centre = np.log(value + 1e-300)
+    margin = Z95 * log_sd
+    return np.exp((centre - margin).clip(*log_bounds)), np.exp((centre + margin).clip(*log_bounds))
 
 
 def is_within(log_sd: float, factor: float) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epikoop.dynamics.model import Model
+from epikoop.model.system import System
 
 _LEAST = 1e-3  # of its offset: where a decoded compartment is cut off
+_HIGHEST = 10.0  # logarithm of any other state, in its own unit
 
 
 class Lifting(NamedTuple):
@@ -17,20 +18,23 @@ class Lifting(NamedTuple):
     The inputs are the state's `coordinates`, and `log(coordinate + offset)` of those that are `logged`.
     """
 
-    logged: Tensor  # (compartments, logarithms), which picks out those that can shrink exponentially
-    dead: Tensor  # (compartments,), 1 for the compartment of the dead
-    offsets: Tensor  # (compartments,)
+    logged: Tensor  # (states, logarithms), which picks out those that can shrink exponentially
+    dead: Tensor  # (states,), 1 for the compartment of the dead
+    on_simplex: Tensor  # (states,), true for those that sum to 1
+    sizes: Tensor  # (states,), the unit of each
+    offsets: Tensor  # (states,)
     centre: Tensor
     spread: Tensor
     weight: Tensor  # (inputs, units)
     bias: Tensor
 
     @staticmethod
-    def layout(model: Model) -> tuple[np.ndarray, np.ndarray]:
-        """`logged` and `dead`. Several compartments of the dead are treated like any others."""
-        shrinking = np.isin(model.compartments, [model.compartments[0], *model.infected])
-        dead = np.isin(model.compartments, model.dead) * float(len(model.dead) == 1)
-        return np.eye(len(shrinking))[:, shrinking], dead
+    def layout(system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first three fields. Only a single compartment of the dead, under mass action, is set apart."""
+        shrinking = system.is_susceptible | system.is_infected | ~system.is_compartment
+        shrinking |= not system.roles.infected
+        dead = system.mask(system.model.dead) * float(len(system.model.dead) == 1 and system.is_mass_action)
+        return np.eye(len(shrinking))[:, shrinking], dead, system.is_compartment & system.is_closed
 
     def coordinates(self, states: Tensor) -> Tensor:
         """The shares of the living, and `-log(living)` in place of the dead.
@@ -38,7 +42,7 @@ class Lifting(NamedTuple):
         The shares evolve whatever the number of dead, so the units have one dimension less to cover.
         """
         living = 1 - states @ self.dead[:, None]
-        return torch.where(self.dead > 0, -living.log(), states / living)
+        return torch.where(self.dead > 0, -living.log(), states / self.sizes / living)
 
     def inputs(self, states: Tensor) -> Tensor:
         coordinates = self.coordinates(states)
@@ -55,7 +59,7 @@ class Lifting(NamedTuple):
         coordinates = self.coordinates(states)
         living = 1 - states @ self.dead[:, None]
         dying = velocities @ self.dead[:, None]
-        change = (velocities + (1 - self.dead) * coordinates * dying) / living
+        change = (velocities / self.sizes + (1 - self.dead) * coordinates * dying) / living
         inputs = torch.cat([change, change / (coordinates + self.offsets) @ self.logged], -1) / self.spread
         units = features[..., -len(self.bias) :]
         through_units = units * (1 - units) * (inputs @ self._living_weight)
@@ -68,11 +72,13 @@ class Lifting(NamedTuple):
 
     def states(self, outputs: Tensor) -> Tensor:
         """The inverse of `outputs`, put on the simplex."""
-        coordinates = torch.where(self.logged.any(1), outputs.clamp(max=1).exp() - self.offsets, outputs)
+        logs = outputs.clamp(max=torch.where(self.on_simplex, 1.0, _HIGHEST))
+        coordinates = torch.where(self.logged.any(1), logs.exp() - self.offsets, outputs)
         coordinates = coordinates.maximum(_LEAST * self.offsets)
-        shares = coordinates * (1 - self.dead)
+        shares = coordinates * (1 - self.dead) * self.on_simplex
         dead = -(-coordinates @ self.dead[:, None]).expm1()
-        return shares / shares.sum(-1, keepdim=True) * (1 - dead) + dead * self.dead
+        closed = shares / shares.sum(-1, keepdim=True).clamp(min=1e-150) * (1 - dead) + dead * self.dead
+        return torch.where(self.on_simplex, closed, coordinates * self.sizes)
 
     @property
     def _living_weight(self) -> Tensor:

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epikoop.dynamics.model import Equations
 from epikoop.koopman.operator import LearnedOperator
 from epikoop.koopman.region import SPANS, Region
 from epikoop.koopman.spectrum import Spectrum, spectrum
@@ -28,7 +27,7 @@ def surviving_modes(
     """
     rates = states.new_tensor(region.rates)
     lifting = operator.lifting
-    velocities = Equations(*map(states.new_tensor, region.model.equations)).rhs(states, rates)
+    velocities = region.system.equations.converted(states.new_tensor).rhs(states, rates)
     slopes = lifting.slopes(states, lifting.features(states), velocities) @ operator.whitening.T
     generator, latent = operator.generator(rates), operator.encode(states)
     modes = spectrum(
@@ -71,6 +70,7 @@ def _sizes(operator: LearnedOperator, region: Region, modes: Spectrum, steady: n
     parts = courses[:, None] * (operator.readout.cpu().numpy() @ modes.modes.T)  # (times, outputs, modes)
     rest = operator.lifting.outputs(tensor(path)).cpu().numpy() - parts.sum(axis=-1)
     parts[..., np.abs(modes.eigenvalues).argmin()] += rest
+    path = path / operator.lifting.sizes.cpu().numpy()
     # Some outputs are logarithms, whose change moves a compartment in proportion to its size.
     parts *= np.where(operator.lifting.logged.any(1).cpu().numpy(), path, 1)[..., None]
     return np.linalg.norm(parts, axis=(0, 1)) / np.linalg.norm(path)

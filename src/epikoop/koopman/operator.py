@@ -1,6 +1,6 @@
 """A Koopman operator that holds on a region of states, and at any rates near those it was learned for.
 
-The flows are linear in their rates, `F(x; θ) = Σ θ_j F_j(x)`, and so is the generator: `K(θ) = Σ θ_j K_j`.
+The right-hand side is a sum `F(x; θ) = Σ c_j(θ) F_j(x)`, and so is the generator: `K(θ) = Σ c_j(θ) K_j`.
 Given the encoder `Φ`, the `K_j` that best meet `∇Φ(x) · F_j(x) = K_j Φ(x)` are a regression, as is the
 decoder. Gradients pass through both to the encoder, which is variable projection.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from epikoop.dynamics.model import Equations
+from epikoop.koopman.expansion import Expansion, Weights
 from epikoop.koopman.lifting import Lifting
 from epikoop.koopman.region import STEPS_A_DOUBLING
 
@@ -24,9 +24,10 @@ class LearnedOperator(NamedTuple):
     """Encoder, generator and decoder. The latent coordinates are the features, whitened over the region."""
 
     lifting: Lifting
+    weights: Weights
     whitening: Tensor  # (latent, features)
-    generators: Tensor  # (rates, latent, latent)
-    readout: Tensor  # (compartments, latent)
+    generators: Tensor  # (fields, latent, latent)
+    readout: Tensor  # (states, latent)
 
     def encode(self, states: Tensor) -> Tensor:
         return self.lifting.features(states) @ self.whitening.T
@@ -35,7 +36,7 @@ class LearnedOperator(NamedTuple):
         return self.lifting.states(latent @ self.readout.T)
 
     def generator(self, rates: Tensor) -> Tensor:
-        return torch.tensordot(rates, self.generators, dims=1)
+        return torch.tensordot(self.weights(rates), self.generators, dims=1)
 
     def trajectory(self, initial: Tensor, rates: Tensor, times: Tensor, step: float) -> Tensor:
         """`decode(exp(K t) encode(initial))` at any times, by Hermite cubics between multiples of `step`."""
@@ -59,7 +60,7 @@ class LearnedOperator(NamedTuple):
     def roll_out(self, starts: Tensor, rates: Tensor, step: float, count: int) -> Tensor:
         """The decoder's linear outputs at the first `count` of `Region.times`, whose first step is `step`.
 
-        `starts` are `(sets of rates, outbreaks, compartments)`, and times become the third axis.
+        `starts` are `(sets of rates, outbreaks, states)`, and times become the third axis.
         """
         propagator = _pade_exp(self.generator(rates) * step)
         readouts = [self.readout.expand(len(rates), -1, -1)]  # these are fewer than the starts
@@ -72,7 +73,7 @@ class LearnedOperator(NamedTuple):
 
 def regress_operator(
     lifting: Lifting,
-    equations: Equations,
+    expansion: Expansion,
     rates: Tensor,
     states: Tensor,
     weights: Tensor,
@@ -85,22 +86,23 @@ def regress_operator(
     and leaves alone what the features represent exactly.
     """
     features = lifting.features(states)
-    unit_rates = torch.ones_like(rates).diag()[:, None]
-    slopes = lifting.slopes(states, features, equations.rhs(states, unit_rates))  # ∇Φ · F_j for each rate
+    slopes = lifting.slopes(states, features, expansion.fields)  # ∇Φ · F_j
+    centre = expansion.weights(rates)
     weighted = features * weights[:, None]
-    at_rates = torch.tensordot(rates, slopes, dims=1)
+    at_rates = torch.tensordot(centre, slopes, dims=1)
     gram = total(weighted.T @ features)
     identity = torch.ones_like(gram[0]).diag()
     root = torch.linalg.cholesky_ex(gram + _RIDGE * identity).L
     whitening = torch.linalg.solve_triangular(root, identity, upper=False)
 
     generators = whitening @ total(slopes.mT @ weighted) @ whitening.T
-    projected = torch.tensordot(rates, generators, dims=1)
+    projected = torch.tensordot(centre, generators, dims=1)
     exact = whitening @ total(at_rates.T * weights @ at_rates) @ whitening.T
-    damping = _DAMPING * (exact - projected @ projected.T) / rates.sum().clamp(min=1e-30) ** 2
-    damping = damping + _RIDGE * whitening @ whitening.T  # or redundant features would pass for conserved
+    damping = _DAMPING * (exact - projected @ projected.T) * expansion.damped[:, None, None]
+    # Without this, redundant features would pass for conserved.
+    damping = damping + _RIDGE * whitening @ whitening.T * (expansion.damped > 0)[:, None, None]
     readout = total(lifting.outputs(states).T @ weighted) @ whitening.T
-    return LearnedOperator(lifting, whitening, generators - damping, readout)
+    return LearnedOperator(lifting, expansion.weights, whitening, generators - damping, readout)
 
 
 def _pade_exp(exponent: Tensor) -> Tensor:

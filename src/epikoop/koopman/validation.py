@@ -11,8 +11,8 @@ from epikoop.errors import InputError, suggest
 from epikoop.koopman.operator import LearnedOperator
 from epikoop.koopman.region import SPANS, Region
 
-_SEED_FACTOR, _MOST_IMMUNE = 3.0, 0.25  # of the unseen starts
-_FORECAST_GAP, _UNSEEN_ERROR = 1e-3, 1e-2  # fractions of the population, past which a run warns
+_SEED_FACTOR, _MOST_IMMUNE, _QUANTITY_FACTOR = 3.0, 0.25, 1.2  # of the unseen starts
+_FORECAST_GAP, _UNSEEN_ERROR = 1e-3, 1e-2  # of the population or a quantity's size, past which a run warns
 _OUTSIDE = 10  # times the largest leverage of a collocation state
 
 
@@ -20,8 +20,9 @@ def unseen_starts(region: Region, count: int = 20) -> np.ndarray:
     """The fit's start with its infected times or over up to 3, and up to 25% more immune."""
     random = np.random.default_rng(list(b"unseen"))
     seeds = _SEED_FACTOR ** random.uniform(-1, 1, (count, 1))
-    infected = np.isin(region.model.compartments, region.model.infected)
-    return region.moved(np.where(infected, seeds, 1), random.uniform(0, _MOST_IMMUNE, (count, 1)))
+    immune = random.uniform(0, _MOST_IMMUNE, (count, 1))
+    mixes = _QUANTITY_FACTOR ** random.uniform(-1, 1, (count, len(region.initial)))
+    return region.moved(seeds, np.where(region.system.is_infected, 1, mixes), immune)
 
 
 def unseen_errors(operator: LearnedOperator, region: Region, days: float, rates: np.ndarray) -> np.ndarray:
@@ -29,12 +30,12 @@ def unseen_errors(operator: LearnedOperator, region: Region, days: float, rates:
     starts = unseen_starts(region)
     times = np.linspace(0, days, 201)
     states = _rolled_out(operator, starts, rates, times[1], len(times))
-    return np.abs(states - region.solve(starts, rates, times)).max(axis=(1, 2))
+    return _gaps(operator, states, region.solve(starts, rates, times)).max(axis=(1, 2))
 
 
 def unseen_figures(operator: LearnedOperator, region: Region) -> dict[str, float]:
     """The errors over the span; the worst with 20% less transmission; and the worst over `SPANS` spans."""
-    transmits = np.isin(region.model.rate_names, region.model.transmission)
+    transmits = np.isin(region.system.rate_names, region.system.transmission)
     errors = unseen_errors(operator, region, region.span, region.rates)
     lower = unseen_errors(operator, region, region.span, np.where(transmits, 0.8, 1) * region.rates)
     return {
@@ -48,30 +49,34 @@ def unseen_figures(operator: LearnedOperator, region: Region) -> dict[str, float
 def operator_warnings(operator: LearnedOperator, region: Region, forecast: Tensor) -> list[str]:
     """Warnings about the operator. `forecast` holds the fitted states on each day from the cut-off."""
     states = forecast.cpu().numpy()
-    gap = np.abs(_rolled_out(operator, states[:1], region.rates, 1.0, len(states))[0] - states).max()
+    gap = _gaps(operator, _rolled_out(operator, states[:1], region.rates, 1.0, len(states))[0], states).max()
     worst = unseen_errors(operator, region, region.span, region.rates).max()
     if gap <= _FORECAST_GAP and worst <= _UNSEEN_ERROR:
         return []
+    unit = "the population" if region.system.is_compartment.all() else "a state's size"
     return [
-        f"The Koopman operator is rough: it is up to {worst:.2g} of the population off from unseen starts, "
+        f"The Koopman operator is rough: it is up to {worst:.2g} of {unit} off from unseen starts, "
         f"and {gap:.2g} off the forecast. Raise model.units before you rely on it or on its spectrum."
     ]
 
 
+def _gaps(operator: LearnedOperator, states: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    return np.abs(states - solved) / operator.lifting.sizes.cpu().numpy()
+
+
 def changed_rates(region: Region, changes: Mapping[str, float]) -> np.ndarray:
     """The region's rates with these in their place. Warns of any outside it."""
-    names = region.model.rate_names
+    names = region.system.rate_names
     rates = region.rates.copy()
     for name, value in changes.items():
         if name not in names:
             raise InputError(f"the model has no rate {name!r}. {suggest(name, names)}")
-        if not 0 <= value < np.inf:
-            raise InputError(f"{name} is {value}, but a rate is at least 0. Change it.")
         index = names.index(name)
-        centre, factor = region.rates[index], region.rate_factors[index]
-        if not centre / factor <= value <= centre * factor:
-            learned = f"{centre / factor:.3g} to {centre * factor:.3g}"
-            _warn(f"{name} = {value:.3g} is outside the region that was learned, {learned}")
+        lower, upper = region.varied(np.array([[-1], [1]]))[:, index]
+        if not (np.isfinite(value) and (value >= 0 or np.broadcast_to(region.units, len(names))[index])):
+            raise InputError(f"{name} is {value}, but a rate is at least 0. Change it.")
+        if not lower <= value <= upper:
+            _warn(f"{name} = {value:.3g} is outside the region that was learned, {lower:.3g} to {upper:.3g}")
         rates[index] = value
     return rates
 

@@ -7,14 +7,14 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from epikoop.dynamics.stepping import interpolate
 from epikoop.errors import InputError
 from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.spectrum import Spectrum, spectrum
 from epikoop.methods.method import Method
 from epikoop.methods.options import MethodOptions
-from epikoop.rates.first_guess import FirstGuess
+from epikoop.parameters.first_guess import FirstGuess
+from epikoop.simulate.stepping import interpolate
 
 
 class EDMDOptions(MethodOptions):
@@ -50,11 +50,17 @@ class EDMD(Method):
         if not 0 < self.step <= last:
             raise InputError("EDMD needs observations at several times. Widen the window.")
         states = self.guess_at(self.step * np.arange(int(last / self.step + 1e-6) + 1)).states
+        states = states / self.sizes.numpy()  # or the cut-off would drop all but the largest quantity
         lifted = dictionary(self.model, self.options.dictionary, self.options.observables)(states)
         operator = edmd.fit_operator(lifted, cutoff=self.options.cutoff)
         operator = operator.stabilised() if self.options.stabilise else operator
         self.operator = nn.Parameter(torch.tensor(operator.matrix))
         self.register_buffer("snapshots", torch.tensor(lifted))
+
+    @property
+    def _searches(self) -> bool:
+        """The rates serve only to fill in what is not observed."""
+        return not {stream.name for stream in self.observations.levels} >= set(self.model.states)
 
     def _snapshot_spacing(self) -> tuple[float, float]:
         """The step of the most frequent level, and the last time at which any is seen. Counts go by day."""
@@ -73,7 +79,7 @@ class EDMD(Method):
             [operator.rollout(snapshots[0], fitted), operator.rollout(snapshots[-1], ahead)[1:]]
         )
         grid = self.step * np.arange(len(lifted))
-        states = lifted[:, : len(self.model.compartments)]
+        states = lifted[:, : len(self.model.states)] * self.sizes.cpu().numpy()
         return times.new_tensor(interpolate(times.cpu().numpy(), grid, states))
 
     def spectrum(self) -> Spectrum:
@@ -83,15 +89,15 @@ class EDMD(Method):
     def fit_warnings(self) -> list[str]:
         found = super().fit_warnings()
         observed = {stream.name for stream in self.observations.levels}
-        if hidden := [name for name in self.model.compartments if name not in observed]:
-            found.append(f"EDMD needs every compartment, so {', '.join(hidden)} came from the guessed rates.")
+        if hidden := [name for name in self.model.states if name not in observed]:
+            found.append(f"EDMD needs every state, so {', '.join(hidden)} came from the guessed rates.")
         if (modes := self.spectrum()).unstable.any():
             found.append(
                 f"The operator is unstable: {modes.unstable.sum()} mode(s) grow, the fastest by "
                 f"{modes.growth_rates.max():.2g} a day. Set --model.stabilise true to hold them level."
             )
         states = self(self.snapshots.new_tensor(self.observations.grid(self.step)))
-        lowest = dict(zip(self.model.compartments, states.amin(0).tolist(), strict=True))
+        lowest = dict(zip(self.model.states, states.amin(0).tolist(), strict=True))
         if negative := [f"{name} ({value:.2g})" for name, value in lowest.items() if value < -1e-9]:
             found.append(f"The prediction turns negative in {', '.join(negative)}. It is not clipped.")
         return found

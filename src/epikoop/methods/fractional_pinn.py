@@ -1,29 +1,34 @@
 """The PINN for the Caputo model `D^α x = F(x)` (Zinihi, 2025)."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 from epikoop.data.collocation import Collocation
-from epikoop.dynamics.caputo import Caputo
 from epikoop.methods.network import NetworkOptions
 from epikoop.methods.pinn import PINN
 from epikoop.observation.sampler import Sampler
-from epikoop.rates.first_guess import FirstGuess
-from epikoop.rates.options import Rate
+from epikoop.parameters.first_guess import FirstGuess
+from epikoop.parameters.options import Rate
+from epikoop.simulate.caputo import Caputo
 from epikoop.training.objective import LossSettings
 
 _LEAST_ORDER = 0.5
 
 
 class FractionalOptions(NetworkOptions):
+    has_order: ClassVar[bool] = True
+
     output: Literal["softmax", "softplus"] = "softmax"
     scheme: Literal["averaged", "l1"] = "averaged"
     substeps: int = Field(2, ge=1, le=100)  # steps of the Caputo grid in one collocation step
 
     def all_rates(self) -> dict[str, Rate]:
+        system = self.system
+        if "alpha" in (*system.parameters, *system.readouts, *self.dynamics.define):
+            raise ValueError("alpha is the order of FractionalPINN. Give the model's alpha another name.")
         order = self.rates.get("alpha", Rate()).at_most_one("alpha")
         # Unless told otherwise, it starts without memory and stays above a half.
         guess = order.guess or order.upper
@@ -57,12 +62,14 @@ class FractionalPINN(PINN):
         self.caputo = Caputo(step, averaged=self.options.scheme == "averaged")
         super()._start(guess)
 
-    def simplex(self, logits: Tensor) -> Tensor:
-        return nn.functional.softplus(logits) - self.floor if self._softplus else super().simplex(logits)
+    def states_of(self, logits: Tensor) -> Tensor:
+        if self._softplus:
+            return self.sizes * nn.functional.softplus(logits) - self.floor
+        return super().states_of(logits)
 
     def logits(self, states: Tensor) -> Tensor:
         if self._softplus:
-            return (states + self.floor).clamp(min=1e-300).expm1().log()
+            return ((states + self.floor) / self.sizes).clamp(min=1e-300).expm1().log()
         return super().logits(states)
 
     @property
@@ -85,19 +92,20 @@ class FractionalPINN(PINN):
         return totals[before].lerp(totals[before + 1], (position - before)[:, None])
 
     def _terms(self, gauss_newton: bool) -> set[str]:
-        return super()._terms(gauss_newton) | {"conservation"}
+        return super()._terms(gauss_newton) | ({"conservation"} if self.options.system.is_closed else set())
 
     def _residuals(self, name: str, batch: Collocation, loss_settings: LossSettings) -> Tensor:
         if name != "conservation":
             return super()._residuals(name, batch, loss_settings)
-        total = self(self.grid if self._softplus else self.grid[:1]).sum(1, keepdim=True)  # softmax is exact
+        states = self(self.grid if self._softplus else self.grid[:1])  # softmax is exact
+        total = states[:, : self.system.on_simplex].sum(1, keepdim=True)
         weight = loss_settings.physics_weight
         return self._weighed(total - 1, torch.ones_like(total), self.caputo.step, weight).flatten()
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         states = self(self.grid)
         sizes = states + self.floor
-        change = self.equations.rhs(states, self.rates(self.grid))
+        change = self.equations.rhs(states, self.rates(self.grid), self.grid)
         change = (change[1:] + change[:-1]) / 2 if self.caputo.averaged else change[1:]
         gap = self.caputo(states, self._alpha()) - change
         return self._weighed(gap / sizes[1:], sizes[1:], self.caputo.step, weight).flatten()

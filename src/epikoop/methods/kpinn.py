@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
@@ -16,7 +17,7 @@ from epikoop.koopman.region import Region
 from epikoop.koopman.spectrum import Spectrum
 from epikoop.methods.latent_flow import LatentFlow, LatentFlowOptions
 from epikoop.methods.networks.koopman import KoopmanNetwork
-from epikoop.rates.first_guess import FirstGuess
+from epikoop.parameters.first_guess import FirstGuess
 from epikoop.solving import ranks
 from epikoop.solving.flat import assign
 from epikoop.training.objective import POLISH, LossSettings
@@ -75,7 +76,7 @@ class KPINN(LatentFlow):
         return self._anchored.start if self.has_operator else super().initial_latent
 
     def encode(self, states: Tensor) -> Tensor:
-        """From fractions `(..., compartments)` to latent states. Warns of any outside the region."""
+        """From states `(..., states)` to latent states. Warns of any outside the region."""
         if not self.has_operator:
             return super().encode(states)
         latent = self._anchored.encode(states)
@@ -83,22 +84,26 @@ class KPINN(LatentFlow):
         return latent
 
     def decode(self, latent: Tensor) -> Tensor:
-        """From latent states to fractions `(..., compartments)`."""
+        """From latent states to states `(..., states)`."""
         return self._anchored.decode(latent) if self.has_operator else super().decode(latent)
 
     def forward(self, times: Tensor) -> Tensor:
         if not self._on_operator:
             return super().forward(times)
         centre = self.koopman.rates
-        rates = self._rates().clamp(centre / _FARTHEST_RATES, centre * _FARTHEST_RATES)
+        rates = self._rates()
+        near = rates.clamp(centre / _FARTHEST_RATES, centre * _FARTHEST_RATES)
+        rates = torch.where(centre.new_tensor(self._units) > 0, rates, near)
         return self._roll_out(rates, times)
 
     def _roll_out(self, rates: Tensor, times: Tensor) -> Tensor:
         operator = self._solved.operator
-        return operator.trajectory(self.simplex(self.initial_logits), rates, times, float(self.koopman.step))
+        return operator.trajectory(
+            self.states_of(self.initial_logits), rates, times, float(self.koopman.step)
+        )
 
     def initial_state(self) -> Tensor:
-        return self.simplex(self.initial_logits) if self._on_operator else super().initial_state()
+        return self.states_of(self.initial_logits) if self._on_operator else super().initial_state()
 
     def spectrum(self) -> Spectrum | None:
         """The operator's modes. Those are spurious that move when its seed and its span change."""
@@ -126,10 +131,11 @@ class KPINN(LatentFlow):
     def why_no_operator(self) -> str | None:
         options = self.options
         curves = getattr(self, "curve", {})  # they come with the data
-        varying = [name for name in self.model.rate_names if name in curves and curves[name].varies]
-        is_large = len(self.model.compartments) > _MOST_COMPARTMENTS and options.latent == "auto"
+        varying = [name for name in self.system.parameters if name in curves and curves[name].varies]
+        is_large = len(self.system.states) > _MOST_COMPARTMENTS and options.latent == "auto"
         obstacles = {
-            "a flow has a known size": self.model.sizes,
+            "a flow has a known size": self.system.sizes,
+            "a formula depends on the time": self.system.uses_time,
             f"{' and '.join(varying)} can change with time": varying,
             "the encoder is the fixed dictionary": options.encoder == "dictionary",
             "the loss is the printed one": options.loss == "printed",
@@ -169,10 +175,13 @@ class KPINN(LatentFlow):
     @torch.no_grad()
     def region(self) -> Region:
         """The outbreaks around the fit as it stands."""
-        initial = self.initial_state().clamp(min=0)
-        rates = self._rates()
-        initial = initial / initial.sum()
-        return Region(self.model, initial.cpu().numpy(), rates.cpu().numpy(), self.observations.span)
+        initial = self.system.rescaled(self.initial_state().clamp(min=0).cpu().numpy())
+        return Region(self.system, initial, self._rates().cpu().numpy(), self.observations.span, self._units)
+
+    @property
+    def _units(self) -> np.ndarray:
+        """Of the rates that have either sign, and 0 for the others."""
+        return np.array([self.curve[name].unit * self.curve[name].signed for name in self.system.parameters])
 
     def _solve_operator(self) -> None:
         self.koopman.solve_wide(self.region(), self.equations, self.options.weights.koopman)
@@ -194,7 +203,7 @@ class KPINN(LatentFlow):
 
     def _start_encoder(self, guess: FirstGuess) -> None:
         if self.has_operator:
-            self.koopman = KoopmanNetwork(self.model, self.options.units)
+            self.koopman = KoopmanNetwork(self.system, self.options.units)
             self.register_buffer("guessed", parameters_to_vector(super().solved_parameters()).detach())
         else:
             super()._start_encoder(guess)

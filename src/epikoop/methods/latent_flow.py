@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.data.collocation import Collocation
-from epikoop.koopman.dictionaries import dictionary
+from epikoop.koopman.dictionaries import dictionary_of
 from epikoop.methods.network import NetworkMethod, NetworkOptions
 from epikoop.methods.networks.encoder import Encoder
-from epikoop.rates.first_guess import FirstGuess
+from epikoop.parameters.first_guess import FirstGuess
 from epikoop.training.objective import LossSettings
 
 _PERIOD = 1.3  # of the slowest rotation, in spans; above 1, the trajectory need not end where it began
@@ -49,7 +49,7 @@ class LatentFlow(NetworkMethod):
 
     def _lifted(self, flow: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """The flow and its time derivative, decoded and then encoded again."""
-        states, growth = self.simplices.states_and_growth(*self.decoder.outputs_with_slopes(flow))
+        states, growth = self.layout.states_and_growth(*self.decoder.outputs_with_slopes(flow))
         return self.encoder.with_slopes(states + self.floor, growth)
 
     @property
@@ -62,7 +62,7 @@ class LatentFlow(NetworkMethod):
         rotations = math.ceil(_PERIOD * span / resolution / 2)
         decays = max(2, math.ceil(_DECAYS_AN_E_FOLD * math.log(fastest / slowest)))
         if self._fixed_dictionary:
-            size = len(dictionary(self.model, "d2").names)
+            size = len(dictionary_of(self.system, "d2").names)
             rotations = size // 3
             decays = size - 2 * (size // 3)
             fastest = 0.5 / onset
@@ -75,7 +75,7 @@ class LatentFlow(NetworkMethod):
     def _start_encoder(self, guess: FirstGuess) -> None:
         size = len(self.initial_latent)
         units = min(2 * size, 4 * size // 3 + _MOST_EARLY_UNITS)
-        self.encoder = Encoder(self.model, 0 if self._fixed_dictionary else units, size)
+        self.encoder = Encoder(self.system, 0 if self._fixed_dictionary else units, size)
         if self.options.warm_start:
             self.solve_remaining_parameters()
         else:  # fitted to a random decoder, it would get weights so large that the Koopman term stalls Adam

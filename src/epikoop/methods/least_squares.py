@@ -6,17 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from epikoop.dynamics import reference
-from epikoop.dynamics.model import Model
-from epikoop.dynamics.stepping import rate_spline
 from epikoop.errors import InputError
 from epikoop.methods.method import Method
 from epikoop.methods.options import MethodOptions
-from epikoop.rates.first_guess import FirstGuess
+from epikoop.model.system import System
+from epikoop.parameters.first_guess import FirstGuess
+from epikoop.simulate import reference
+from epikoop.simulate.stepping import rate_spline
 from epikoop.solving.flat import DIRECTIONS_AT_ONCE
 from epikoop.training.stages import ScheduleOptions
 
 _MOST_ENTRIES = 200_000_000
+_STIFF = 1.0  # e-folds of decay in one step, past which the trapezoid rule is too rough
 
 
 class LeastSquaresOptions(MethodOptions):
@@ -42,11 +43,11 @@ class LeastSquares(Method):
 
     def _check_size(self, points: int) -> None:
         unknowns = sum(parameter.numel() for parameter in self.parameters())
-        compartments = len(self.floor)
+        n_states = len(self.floor)
         # A state depends on every rate before it, so nothing in the Jacobian of the daily results is zero.
-        of_results = points * (compartments + len(self.learned)) * unknowns
+        of_results = points * (n_states + len(self.learned)) * unknowns
         # Each direction of a Jacobian takes its own copy of the propagators, on a mesh twice as fine.
-        of_propagators = 2 * points * compartments**2 * min(unknowns, DIRECTIONS_AT_ONCE)
+        of_propagators = 2 * points * n_states**2 * min(unknowns, DIRECTIONS_AT_ONCE)
         if (entries := max(of_results, of_propagators)) > _MOST_ENTRIES:
             raise InputError(
                 f"LeastSquares would need {entries:,} derivatives, past the limit of {_MOST_ENTRIES:,}. "
@@ -58,7 +59,7 @@ class LeastSquares(Method):
         return True
 
     def initial_state(self) -> Tensor:
-        return self.simplex(self.initial_logits)
+        return self.states_of(self.initial_logits)
 
     def forward(self, times: Tensor) -> Tensor:
         """The solver's states, with derivatives from the equations linearised around them."""
@@ -67,41 +68,75 @@ class LeastSquares(Method):
         mesh, places = torch.cat([times, mesh]).unique(return_inverse=True)
         initial = self.initial_state()
         rates = self.rates(mesh)
-        states, propagators = _Solve.apply(self.model, mesh, initial.detach(), rates.detach())
+        states = _Solve.apply(self.system, mesh, initial.detach(), rates.detach())
+        if not (torch.is_grad_enabled() or self._has_floor):
+            return states[places[: len(times)]]
+        propagators, weights = _Linearise.apply(self.system, mesh, states, rates.detach())
 
-        # The forward sensitivity equations, `δx' = (∂F/∂x) δx + (∂F/∂θ) δθ`, by the trapezoid rule. Their
-        # forcing is `F` less its detached self: zero, with the gradient that autograd is to carry forward.
-        # The first term also holds any part of the initial state below zero, which the solver cannot take.
-        half = mesh.diff()[:, None, None] / 2
-        change = self.equations.rhs(states, rates)
+        # The forward sensitivity equations, `δx' = (∂F/∂x) δx + (∂F/∂θ) δθ`. Their forcing is `F` less its
+        # detached self: zero, with the gradient that autograd is to carry forward. The first term also holds
+        # any part of the initial state below zero, which the solver cannot take.
+        change = self.equations.rhs(states, rates, mesh)
         drive = (change - change.detach())[..., None]
         first = (initial - states[0])[None, :, None]
-        forcing = torch.cat([first, half * (propagators[1:] @ drive[:-1] + drive[1:])])
+        forcing = torch.cat([first, weights[0] @ drive[:-1] + weights[1] @ drive[1:]])
         return (states + _solve_recurrence(propagators, forcing)[..., 0])[places[: len(times)]]
 
 
 class _Solve(torch.autograd.Function):
-    """The states on a mesh, and the matrices that carry a small change to each point from the last.
+    """The states on a mesh. It is a Function only because that is how numpy is reached from `torch.func`."""
 
-    It is a Function only because that is how numpy is reached from inside `torch.func`.
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(system: System, mesh: Tensor, initial: Tensor, rates: Tensor) -> Tensor:
+        times, start, values = (tensor.cpu().numpy() for tensor in (mesh, initial, rates))
+        steady = (values == values[0]).all() or not np.isfinite(values).all()
+        rates_in_time = values[0] if steady else rate_spline(times, values)
+        start = system.rescaled(start.clip(min=0))
+        return mesh.new_tensor(reference.solve(system, start, rates_in_time, times, rtol=1e-10))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+
+class _Linearise(torch.autograd.Function):
+    """The matrices that carry a small change to each point of a mesh from the last.
+
+    With them come the weights of a forcing at the start and at the end of each step.
     """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(model: Model, mesh: Tensor, initial: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
-        times, start, values = (tensor.cpu().numpy() for tensor in (mesh, initial, rates))
-        start = start.clip(min=0) / start.clip(min=0).sum()
-        steady = (values == values[0]).all() or not np.isfinite(values).all()
-        rates_in_time = values[0] if steady else rate_spline(times, values)
-        states = reference.solve(model, start, rates_in_time, times, rtol=1e-10)
-        jacobians = mesh.new_tensor(model.jacobian(states, values)).nan_to_num()
-        exponents = (jacobians[1:] + jacobians[:-1]) * mesh.diff()[:, None, None] / 2
-        return mesh.new_tensor(states), nn.functional.pad(exponents, (0, 0, 0, 0, 1, 0)).matrix_exp()
+    def forward(system: System, mesh: Tensor, states: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+        arrays = (tensor.cpu().numpy() for tensor in (states, rates, mesh))
+        with np.errstate(all="ignore"):
+            jacobians = mesh.new_tensor(system.equations.jacobian(*arrays)).nan_to_num(posinf=0, neginf=0)
+        steps = mesh.diff()[:, None, None]
+        exponents = (jacobians[1:] + jacobians[:-1]) * steps / 2
+        if exponents.diagonal(dim1=1, dim2=2).min() > -_STIFF:  # the trapezoid rule
+            propagators = exponents.matrix_exp()
+            weights = (
+                torch.stack([propagators, mesh.new_ones(states.shape[1]).diag().expand_as(exponents)]) / 2
+            )
+        else:
+            propagators, weights = _exponential_weights(exponents)
+        return nn.functional.pad(propagators, (0, 0, 0, 0, 1, 0)), weights * steps
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.mark_non_differentiable(*output)
+
+
+def _exponential_weights(exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """`exp(A)`, and `φ₁ - φ₂` and `φ₂`, which are exact for a linear forcing however fast a state decays."""
+    size = exponents.shape[1]
+    chain = exponents.new_ones(2 * size).diag(size)
+    blocks = (nn.functional.pad(exponents, (0, 2 * size, 0, 2 * size)) + chain).matrix_exp()
+    propagators, first, second = blocks[:, :size].split(size, dim=2)
+    return propagators, torch.stack([first - second, second])
 
 
 def _solve_recurrence(propagators: Tensor, forcing: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """What all methods share: the model, its rates, and the terms of the data and the priors."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,23 +11,27 @@ from torch import Tensor, nn
 
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
-from epikoop.dynamics.flows import Equations
-from epikoop.dynamics.groups import shares_of
-from epikoop.dynamics.model import Model
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods.networks.simplex import Simplices
 from epikoop.methods.options import MethodOptions
+from epikoop.migrations import upgraded_weights
+from epikoop.model.declaration import Model
+from epikoop.model.equations import Equations, Matrices
+from epikoop.model.guards import backward_flow
+from epikoop.model.layout import Layout
+from epikoop.model.system import System
 from epikoop.observation import matching
 from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.observation.likelihood import Likelihood
 from epikoop.observation.sampler import Sampler
-from epikoop.rates.coupled_guess import centre_on_r, coupled_guess
-from epikoop.rates.curve import RateCurve
-from epikoop.rates.curves import RateCurves
-from epikoop.rates.first_guess import FirstGuess
-from epikoop.rates.initial_state import floors, initial_sd
-from epikoop.rates.known import GROWTH, Drivers
+from epikoop.parameters.coupled_guess import centre_on_r, coupled_guess
+from epikoop.parameters.curve import RateCurve
+from epikoop.parameters.curves import RateCurves
+from epikoop.parameters.first_guess import FirstGuess
+from epikoop.parameters.floors import floors, level_floors
+from epikoop.parameters.initial_state import InitialPrior
+from epikoop.parameters.known import GROWTH, Drivers
+from epikoop.parameters.slips import slips
 from epikoop.solving import ranks
 from epikoop.training.objective import LossSettings
 from epikoop.training.schedule import Schedule
@@ -41,14 +47,14 @@ class Method(Scheduled):
     takes_groups: ClassVar[bool] = True
     _split_terms: ClassVar[frozenset[str]] = frozenset()  # those whose points the ranks share out
     observations: Observations
-    floor: Tensor  # see `initial_state.floors`
-    initial_centre: Tensor
-    initial_sd: Tensor
+    floor: Tensor  # see `floors.floors`
+    sizes: Tensor  # of each state in the first guess: 1 for a compartment, and a quantity's largest value
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self.options: Any = self.Options.parse(options, "model")
         self.model: Model = self.options.dynamics
+        self.system: System = self.options.system  # `build` adds the data's groups and imports
         self.options.refuse_extensions(type(self).__name__, self.infers_rates)
         self.forecast_prior: ForecastPrior | None = None
         self.schedule = Schedule(plan(self.options.schedule, self, self._usual_physics_weights()))
@@ -66,9 +72,13 @@ class Method(Scheduled):
         """Size the method for `observations`, and start it at the first guess."""
         self.given = observations
         self._build_dynamics()
-        self._build_likelihood()
         guess = self.guess_at(self.observations.collocation()[0])
-        self._centre_priors(guess)
+        self._build_likelihood(guess)
+        self.curves.start_from(guess.times, guess.rates)
+        centre_on_r(self.curves, guess)
+        self.initial_prior = InitialPrior(
+            self.system, self.observations, guess.states[0], self.relative_noise
+        )
         self._start(guess)
         return self
 
@@ -80,50 +90,52 @@ class Method(Scheduled):
         if given.groups and not self.takes_groups:
             raise InputError(f"{name} cannot fit groups (data.group_by). Use --model PINN or LeastSquares.")
         self.drivers = Drivers(
-            options.dynamics, options.all_rates(), options.imports, options.demography, given
+            options.system, options.all_rates(), options.imports, options.demography, given
         )
         if self.drivers.abrupt and not self.follows_breaks:
             raise InputError(
                 f"{name} is too smooth to follow {self.drivers.abrupt[0]}, which changes "
                 "abruptly. Use --model LeastSquares, or PINN without hidden layers."
             )
-        self.model = options.in_groups(self.drivers.model, given.groups, self.drivers.given_by_group)
-        self.observations = matching.to_fit(given, self.model)
-        for field, matrix in self.model.equations._asdict().items():
+        self.system = options.in_groups(self.drivers.system, given.groups, self.drivers.given_by_group)
+        step = self.settled("collocation_step", lambda: given.collocation_step)
+        self.observations = matching.to_fit(given, self.system).model_copy(update={"collocation_step": step})
+        for field, matrix in self.system.equations.matrices._asdict().items():
             self.register_buffer(f"_{field}", torch.tensor(matrix), persistent=False)
-        self.curves = RateCurves(self.model, self.drivers.curves, options.by_group, self.observations)
+        self.register_buffer("_shares", torch.tensor(self.system.shares), persistent=False)
+        self.curves = RateCurves(self.system, self.drivers.curves, options.by_group, self.observations)
         self.curve = self.curves.named
 
-    def _build_likelihood(self) -> None:
-        floor = floors(self.curves, self.observations, self.options.initial_state)
+    def _build_likelihood(self, guess: FirstGuess) -> None:
+        system, observations = self.system, self.observations
+        floor = floors(self.curves, observations, guess.states)
         self.register_buffer("floor", torch.tensor(floor))
-        self.register_buffer("_shares", self.floor.new_tensor(shares_of(self.model)), persistent=False)
+        largest = (guess.states + floor).max(axis=0)
+        self.register_buffer("sizes", torch.tensor(np.where(system.is_compartment, 1, largest)))
         self._has_floor = floor.any()
-        self.sampler = self.sampler_for(self.observations.streams)
-        level_floors = {name: floor @ mask for name, mask in self.model.levels.items()}
-        self.likelihood = Likelihood(self.observations, self.options.noise, level_floors)
-
-    def _centre_priors(self, guess: FirstGuess) -> None:
-        known = self.options.initial_state
-        self.curves.start_from(guess.times, guess.rates)
-        centre_on_r(self.curves, guess, known)
-        sd = initial_sd(self.model, self.observations, known, self.likelihood.relative_noise)
-        self.register_buffer("initial_centre", torch.tensor(guess.states[0]))
-        self.register_buffer("initial_sd", torch.tensor(sd))
+        self.sampler = self.sampler_for(observations.streams)
+        of_levels = level_floors(system, observations, floor)
+        self.likelihood = Likelihood(observations, self.options.noise, system, of_levels)
+        self.relative_noise: float = self.settled("relative_noise", lambda: self.likelihood.relative_noise)
 
     def sampler_for(self, streams: list[Stream]) -> Sampler:
-        sampler = Sampler(streams, self.observations, self.model, self.options.delays_in(self.given.groups))
+        sampler = Sampler(streams, self.observations, self.system, self.options.delays_in(self.given.groups))
         if GROWTH in self.curve:  # states are shares of the population of their own day
             middles = self.floor.new_tensor([time for stream in streams for time in stream.middle])
-            sampler.units *= self.curve[GROWTH](middles).cpu()
+            sampler.units *= sampler.of_people(self.curve[GROWTH](middles).cpu())
         return sampler
 
     def usable(self, streams: list[Stream]) -> list[Stream]:
-        return matching.usable(streams, self.model)
+        return matching.usable(streams, self.system)
 
     def guess_at(self, times: np.ndarray) -> FirstGuess:
         lags = {name: delay.days for name, delay in self.options.delays.items()}
-        return coupled_guess(self.curves, self.observations, self.options.initial_state, lags, times)
+        return coupled_guess(self.curves, self.observations, lags, times, self._searches)
+
+    @property
+    def _searches(self) -> bool:
+        """Whether the first guess may look for better rates than the guessed ones."""
+        return True
 
     def _start(self, guess: FirstGuess) -> None:
         """Create the parameters of the trajectory."""
@@ -136,11 +148,13 @@ class Method(Scheduled):
 
     @property
     def equations(self) -> Equations:
-        return Equations(*(self.get_buffer(f"_{name}") for name in Equations._fields))
+        """Those of the system, on the module's device."""
+        matrices = Matrices(*(self._buffers[f"_{name}"] for name in Matrices._fields))
+        return replace(self.system.equations, matrices=matrices)
 
     @property
-    def simplices(self) -> Simplices:
-        return Simplices(self.floor, self.get_buffer("_shares"))
+    def layout(self) -> Layout:
+        return Layout(self.floor, self.get_buffer("_shares"), self.system.on_simplex)
 
     @property
     def learned(self) -> list[RateCurve]:
@@ -157,30 +171,34 @@ class Method(Scheduled):
         states = self(sampler.times)
         totals = self._running_totals(sampler, states) if sampler.counted else None
         share = self.curve["population_share"]
-        return sampler(states, totals) * (share(sampler.start) if share.learned else share.guess)
+        rates = self.rates(sampler.times) if self.system.observed else None
+        rows = sampler(self.system.readable(self.equations, states, rates, sampler.times), totals)
+        return rows * sampler.of_people(share(sampler.start) if share.learned else share.guess)
 
     def _running_totals(self, sampler: Sampler, states: Tensor) -> Tensor:
         return self._integrated_flows(sampler, sampler.times, states)
 
     def _integrated_flows(self, sampler: Sampler, times: Tensor, states: Tensor) -> Tensor:
         """The reported part of each counted flow, integrated from the start by the trapezoid rule."""
-        daily = self.daily_counts(sampler, states, self.rates(times), self.curves.reporting(times))
+        daily = self.daily_counts(sampler, times, states, self.rates(times), self.curves.reporting(times))
         return nn.functional.pad(torch.cumulative_trapezoid(daily, times, dim=0), (0, 0, 1, 0))
 
-    def daily_counts(self, sampler: Sampler, states: Tensor, rates: Tensor, reporting: Tensor) -> Tensor:
+    def daily_counts(
+        self, sampler: Sampler, times: Tensor, states: Tensor, rates: Tensor, reporting: Tensor
+    ) -> Tensor:
         """`(times, counted streams)`. Of the cases, only each group's share `reporting` is seen."""
-        flows = self.equations.flows(states, rates)
+        flows = self.equations.flows(states, rates, times)
         if reporting.shape[-1] == 1:  # the same, in half the operations
             return flows @ sampler.masks * torch.where(sampler.are_cases, reporting, 1.0)
         reported = (flows.unflatten(-1, (reporting.shape[-1], -1)) * reporting[..., None]).flatten(-2)
         return torch.where(sampler.are_cases, reported @ sampler.masks, flows @ sampler.masks)
 
-    def simplex(self, logits: Tensor) -> Tensor:
+    def states_of(self, logits: Tensor) -> Tensor:
         """The states that these logits stand for."""
-        return self.simplices.states(logits)
+        return self.layout.states(logits)
 
     def logits(self, states: Tensor) -> Tensor:
-        return self.simplices.logits(states)
+        return self.layout.logits(states)
 
     # The objective
 
@@ -207,10 +225,11 @@ class Method(Scheduled):
         return self._initial_residuals() if name == "initial" else self._constraint_residuals()
 
     def _initial_residuals(self) -> Tensor:
-        gap = self.initial_state() - self.initial_centre
+        state, prior = self.initial_state(), self.initial_prior
+        rates = self.rates(self.sampler.start) if prior.has_parameters else None
         if self.options.loss == "printed":
-            return gap
-        return (gap / (self.initial_centre + self.floor)).log1p() / self.initial_sd
+            return state - prior.wanted(state, rates)
+        return prior(state, rates, self.floor)
 
     def _constraint_residuals(self) -> Tensor:
         """The priors of the rates, any prior on the forecast, and any bounds on the initial state."""
@@ -220,7 +239,7 @@ class Method(Scheduled):
         if self._has_floor or not (self.learned or self.forecast_prior):
             # Nothing else can turn negative, and it is lowest at the start.
             below_zero = (-self.initial_state()).relu() / (self.floor + 1e-30)
-            rows.append(below_zero / self.likelihood.relative_noise)
+            rows.append(below_zero / self.relative_noise)
         return torch.cat(rows)
 
     def misfit(self, expected: Tensor) -> Tensor:
@@ -234,7 +253,7 @@ class Method(Scheduled):
         return list(self.parameters())
 
     def bounds(self) -> dict[nn.Parameter, tuple[float, float]]:
-        return {curve.log_value: curve.bounds for curve in self.learned}
+        return {curve.coefficients: curve.bounds for curve in self.learned}
 
     @torch.no_grad()
     def estimates(self) -> dict[str, float]:
@@ -243,7 +262,34 @@ class Method(Scheduled):
             curve.name: float(curve(cut_off))
             for curve in self.learned
             if curve.name not in self.curves.of_groups
-        }
+        } | {f"sd_{name}": self.likelihood.sd_of(name) for name in self.likelihood.fitted}
+
+    @torch.no_grad()
+    def refit_noise(self) -> None:
+        if self.likelihood.fitted:
+            self.likelihood.refit(self.expected(self.sampler))
+
+    @torch.no_grad()
+    def objection(self) -> str | None:
+        if self.system.is_mass_action and not any(flow.out_of for flow in self.model.flows):
+            return None
+        days = self.floor.new_tensor(self.observations.days)
+        days = days[days <= self.observations.last_day]
+        states, rates = (part.cpu().numpy() for part in (self(days), self.rates(days)))
+        problem = backward_flow(self.system, states, rates, days.cpu().numpy())
+        return problem and (
+            f"At the fitted rates, {problem}. Bound the parameters with lower and upper under model.rates, "
+            "or correct the flow."
+        )
+
+    def order_in(self, values: Mapping[str, np.ndarray]) -> float:
+        """Of the derivative, from each parameter's values by name. It is 1 without memory."""
+        return float(values["alpha"][0]) if self.options.has_order else 1.0
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        if "initial_centre" in state_dict and hasattr(self, "curves"):  # of format 1 or 2
+            state_dict = upgraded_weights(state_dict, self.state_dict(), list(self.curves))
+        return super().load_state_dict(state_dict, *args, **kwargs)
 
     def spectrum(self) -> Spectrum | None:
         """The Koopman spectrum, in the methods that have one."""
@@ -251,4 +297,10 @@ class Method(Scheduled):
 
     def fit_warnings(self) -> list[str]:
         """What the user should know about this method's result."""
-        return matching.left_out(self.given, self.observations) + self.drivers.fit_warnings
+        unfitted = matching.left_out(self.given, self.observations, self.system)
+        return self.slips() + unfitted + self.drivers.fit_warnings
+
+    def slips(self) -> list[str]:
+        """What the user may not have meant."""
+        in_days = bool(self.given.first_date) or self.model.name != "custom"
+        return slips(self.options.system, self.options.rates, in_days)

@@ -15,8 +15,8 @@ from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
 from epikoop.methods.networks.perceptron import Perceptron
 from epikoop.methods.options import MethodOptions
-from epikoop.migrations import FORMAT, upgraded_method
-from epikoop.rates.first_guess import FirstGuess
+from epikoop.migrations import upgraded_method
+from epikoop.parameters.first_guess import FirstGuess
 from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked
 from epikoop.training.objective import LossSettings
 
@@ -41,10 +41,10 @@ class NetworkMethod(Method):
     _whitening: Tensor | None
 
     def forward(self, times: Tensor) -> Tensor:
-        return self.simplex(self.decoder.outputs(self.basis(times)))
+        return self.states_of(self.decoder.outputs(self.basis(times)))
 
     def decode(self, latent: Tensor) -> Tensor:
-        return self.simplex(self.decoder(latent))
+        return self.states_of(self.decoder(latent))
 
     def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
         """A basis that resolves `resolution` days over the span, and `onset` days at its start."""
@@ -56,10 +56,11 @@ class NetworkMethod(Method):
 
     def _start(self, guess: FirstGuess) -> None:
         step = self.observations.collocation_step
-        resolution = max(self.options.resolution or self._usual_resolution(), 1.5 * step)
-        onset = step * (
-            3 if self.observations.counts else 0.5
-        )  # levels show the first hours, and counts do not
+        resolution = self.settled(
+            "resolution", lambda: max(self.options.resolution or self._usual_resolution(), 1.5 * step)
+        )
+        # Levels show the first hours, and counts do not.
+        onset = self.settled("onset", lambda: step * (3 if self.observations.counts else 0.5))
         self.basis = self._basis(self.observations.span, resolution, onset)
         times, states = torch.tensor(guess.times), torch.tensor(guess.states)
         self.decoder = self._decoder(self.logits(states).shape[1])
@@ -121,8 +122,11 @@ class NetworkMethod(Method):
         if knots:
             return min(self.observations.span / 14, *knots)
         fastest = self.curves.fastest_transmission
-        infected = [stream for stream in self.observations.levels if stream.name in self.model.infected]
-        fastest = max(fastest, 1e-3, *(3 * _growth_rate(stream) for stream in infected))
+        system = self.system
+        lively = system.is_infected | ~system.is_compartment
+        names = {name for name, is_lively in zip(system.states, lively, strict=True) if is_lively}
+        levels = [stream for stream in self.observations.levels if stream.name in names]
+        fastest = max(fastest, 1e-3, *(3 * _growth_rate(stream) for stream in levels))
         return min(self.observations.span / 28, 1.5 / fastest)
 
     def _terms(self, gauss_newton: bool) -> set[str]:
@@ -142,9 +146,9 @@ class NetworkMethod(Method):
     def _equation_residuals(
         self, logits: Tensor, slopes: Tensor, rates: Tensor, batch: Collocation, weight: float
     ) -> Tensor:
-        states, growth = self.simplices.states_and_growth(logits, slopes)
+        states, growth = self.layout.states_and_growth(logits, slopes)
         sizes = states + self.floor
-        per_capita = growth - self.equations.rhs(states, rates) / sizes
+        per_capita = growth - self.equations.rhs(states, rates, batch.times) / sizes
         return self._weighed(per_capita, sizes, batch.days[:, None], weight)
 
     def jacobian(self, name: str, rows: int, batch: Collocation, loss_settings: LossSettings) -> Jacobian:
@@ -200,7 +204,7 @@ class NetworkMethod(Method):
         """Real prevalence is 1e-6 to 1e-2, so that the papers' absolute residuals see little but `s`."""
         if self.options.loss == "printed":
             return per_capita * sizes * (weight * (days / self.observations.span) ** 0.5)
-        return per_capita * (weight / self.likelihood.relative_noise * days**0.5)
+        return per_capita * (weight / self.relative_noise * days**0.5)
 
     def solved_parameters(self) -> list[nn.Parameter]:
         """The rates and the last layer: the loss is nearly quadratic in those, so a few steps solve it."""
@@ -211,7 +215,7 @@ class NetworkMethod(Method):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Lightning has made this module from the stored options as they stand, whatever their format."""
-        if (version := checkpoint["epikoop"]["format"]) < FORMAT:
+        if (version := checkpoint["epikoop"]["format"]) == 1:
             stored = checkpoint["hyper_parameters"]
             options = {key: self.options.plain()[key] for key in stored} | {"schedule": stored["schedule"]}
             upgraded = type(self)(**upgraded_method(checkpoint["epikoop"]["method"], options, version))

@@ -50,15 +50,13 @@ class PINN(NetworkMethod):
             return _TanhUnits(warp, span)
         if self.drivers.need_fine_basis:
             return _collocation_splines(times)
-        points = warp.position(torch.tensor(times)).numpy()
-        degree = self._degree()
-        edges = np.linspace(0, points[-1], math.ceil(points[-1]) + 1)
-        # Splines crowd towards the end. Unless the last piece has a point for each, they swing between them.
-        return Splines(warp, np.r_[0, edges[(edges > 0) & (edges <= points[-degree])], edges[-1]], degree)
+        degree = self.settled("degree", self._degree)
+        edges = self.settled("edges", lambda: _even_edges(warp.position(torch.tensor(times)).numpy(), degree))
+        return Splines(warp, np.array(edges), degree)
 
     def _degree(self) -> int:
         drifts = any(curve.drift for curve in self.learned)
-        if len(self.model.compartments) > _MANY_COMPARTMENTS:
+        if len(self.system.states) > _MANY_COMPARTMENTS:
             return _LOW_DRIFT_DEGREE if drifts else _LOW_DEGREE
         return _DRIFT_DEGREE if drifts else _DEGREE
 
@@ -66,6 +64,13 @@ class PINN(NetworkMethod):
         if isinstance(self.basis, Splines):
             return SplineReadout(self.basis.size, outputs)
         return super()._decoder(outputs)
+
+
+def _even_edges(points: np.ndarray, degree: int) -> list[float]:
+    """About one to each unit of warped time, in which the collocation `points` are given."""
+    edges = np.linspace(0, points[-1], math.ceil(points[-1]) + 1)
+    # Splines crowd towards the end. Unless the last piece has a point for each, they swing between them.
+    return np.r_[0, edges[(edges > 0) & (edges <= points[-degree])], edges[-1]].tolist()
 
 
 def _collocation_splines(times: np.ndarray) -> Splines:

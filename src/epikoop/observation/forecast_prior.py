@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from epikoop.observation.likelihood import COUNT_OFFSET, MEAN_OFFSET
+from epikoop.observation.noise import COUNT_OFFSET, MEAN_OFFSET
 from epikoop.observation.sampler import Sampler
 
 

@@ -1,153 +1,219 @@
-"""How far observations may stray from what the model expects."""
+"""How far observations may stray from what the model expects: the noise of each stream."""
 
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations, Stream
-from epikoop.dynamics.groups import in_group, plain_name, split
 from epikoop.errors import InputError
+from epikoop.model.groups import in_group, plain_name, split
+from epikoop.model.system import System
 from epikoop.observation import roughness
-from epikoop.options import Options
+from epikoop.observation.noise import KINDS, POISSON, NoiseOptions, Rows, StreamNoise
 
 LEAST_NOISE = 1e-3  # relative; exact data are weighed as if they had this much
-# Anscombe's (1948) offsets: `√(count + 3/8)` is nearly normal around `√(mean + 1/8)`.
-COUNT_OFFSET, MEAN_OFFSET = 3 / 8, 1 / 8
-_POISSON = 1e-6  # a dispersion too small to matter
+_LARGEST_FRACTION = 0.5  # an sd above this is in people
+_SHARED = ""  # the pool of the levels that share one noise
+
+Value = TypeVar("Value")
 
 
-class NoiseOptions(Options):
-    levels: Literal["auto", "lognormal", "gaussian", "poisson", "negative_binomial"] = "auto"
-    dispersion: dict[str, PositiveFloat] = {}  # a count's relative sd beyond Poisson; estimated if not given
-    outliers: PositiveFloat = 2.0  # counts further off than this many sd lose their pull
+class Noise(NamedTuple):
+    """That of one stream, as the fit begins."""
+
+    kind: str  # of `KINDS`
+    sd: float
+    relative: float  # its size as a share of the stream's
+    pool: str  # the streams of a pool have the same noise
+    is_fitted: bool = False
+    is_stated: bool = False  # by the user or by counting, so that a close fit does not make it smaller
 
 
 class Likelihood(nn.Module):
-    """Maps levels and counts to a scale on which their noise is standard normal.
+    """Maps what the model expects of each observation to a residual whose noise is standard normal.
 
-    Measured levels are log-normal or Gaussian. Counts, and levels that count people, are negative binomial
-    with variance `m + (φ m)²`, which `2 asinh(φ √m) / φ` makes constant (Anscombe, 1948), and have heavy
-    tails on top of that. The size of the noise is read from the data before the fit.
+    The size of the noise is given, or read from the data before the fit. `refit` moves it to the likeliest,
+    for the streams that ask for that.
     """
 
-    observed: Tensor  # measured levels first
-    floors: Tensor
-    dispersion: Tensor
-    uncertainty: Tensor  # of the counts that are themselves estimates, such as nowcasts
-    people: Tensor  # for each unit of a counted row
+    observed: Tensor
+    floor: Tensor
+    sd: Tensor
 
-    def __init__(self, observations: Observations, options: NoiseOptions, floors: dict[str, float]) -> None:
+    def __init__(
+        self, observations: Observations, options: NoiseOptions, system: System, floors: Mapping[str, float]
+    ) -> None:
         super().__init__()
         self.options = options
-        self.levels = _kind_of_levels(options, observations)
-        measured = observations.levels if self.levels in ("lognormal", "gaussian") else []
-        self._counted = observations.streams[len(measured) :]
-        self.n_measured = sum(len(stream.values) for stream in measured)
-        self.level_noise, self.relative_noise = _noise_of_levels(measured, self.levels, floors)
-
-        people = {s.name: 1.0 if s.is_count else observations.population or 1.0 for s in self._counted}
-        dispersions = {s.name: self._dispersion_of(s, people[s.name]) for s in self._counted}
+        self._streams = streams = observations.streams
+        self._people = {s.name: _people(s, observations, system) for s in streams}
+        self.noises = self._noises(observations, system, floors)
+        measured = [noise.relative for noise in self.noises.values() if not KINDS[noise.kind].counts_people]
+        self.relative_noise = min(measured, default=roughness.USUAL_NOISE)
         # The groups' noise may go together, so that of their sum is read from the sum itself.
-        self._of_totals = {
-            total.name: min(
-                roughness.dispersion(total),
-                max(value for name, value in dispersions.items() if plain_name(name) == total.name),
+        self._of_totals = {total.name: roughness.dispersion(total) for total in observations.totals}
+
+        stops = np.cumsum([len(stream.values) for stream in streams]).tolist()
+        self._rows = {
+            s.name: slice(stop - len(s.values), stop) for s, stop in zip(streams, stops, strict=True)
+        }
+        runs = [(kind, list(names)) for kind, names in groupby(self.noises, lambda n: self.noises[n].kind)]
+        self._runs = [(kind, slice(self._rows[own[0]].start, self._rows[own[-1]].stop)) for kind, own in runs]
+        columns: dict[str, list[Any]] = {
+            "observed": [stream.values for stream in streams],
+            "floor": [floors.get(stream.name, 0.0) for stream in streams],
+            "sd": [noise.sd for noise in self.noises.values()],
+            "uncertainty": [stream.uncertainty or 0.0 for stream in streams],
+            "people": [s.trials if s.trials and not s.is_count else self._people[s.name] for s in streams],
+            "trials": [stream.trials or 0.0 for stream in streams],
+        }
+        for name, parts in columns.items():
+            rows = [np.broadcast_to(part, len(s.values)) for s, part in zip(streams, parts, strict=True)]
+            self.register_buffer(
+                name, torch.tensor(np.concatenate(rows)), name in ("observed", "floor", "sd")
             )
-            for total in observations.totals
-        }
-        stored = {
-            "observed": [value for stream in observations.streams for value in stream.values],
-            "floors": [floors[stream.name] for stream in measured for _ in stream.values],
-            "dispersion": [dispersions[stream.name] for stream in self._counted for _ in stream.values],
-        }
-        derived = {
-            "uncertainty": [sd for s in self._counted for sd in s.uncertainty or [0.0] * len(s.values)],
-            "people": [people[stream.name] for stream in self._counted for _ in stream.values],
-        }
-        for name, values in (stored | derived).items():
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=name in stored)
-
-    def _dispersion_of(self, stream: Stream, people: float) -> float:
-        if self.levels == "poisson" and not stream.is_count:
-            return _POISSON
-        in_people = stream.model_copy(update={"values": [value * people for value in stream.values]})
-        name, group = split(stream.name)
-        return in_group(self.options.dispersion, group).get(name) or roughness.dispersion(in_people)
-
-    @property
-    def dispersions(self) -> dict[str, float]:
-        """φ for each stream that counts people, and for their sums. A checkpoint brings its own."""
-        rows = self.dispersion.split([len(stream.values) for stream in self._counted])
-        return {s.name: float(row[0]) for s, row in zip(self._counted, rows, strict=True)} | self._of_totals
 
     def forward(self, expected: Tensor) -> Tensor:
         """The residuals, in the order of the streams."""
-        n, parts = self.n_measured, []
-        if n:
-            parts.append(self._level_scale(expected[:n]) - self._level_scale(self.observed[:n]))
-        if self._counted:
-            mean, counts = (values[n:].clamp(min=0) * self.people for values in (expected, self.observed))
-            residual = -anscombe_residual(mean, self.dispersion.hypot(self.uncertainty), counts)
-            # Linear near 0 and logarithmic far out, so that outliers lose their pull.
-            parts.append(self.options.outliers * (residual / self.options.outliers).asinh())
-        return torch.cat(parts)
+        return torch.cat([KINDS[kind].residual(expected[rows], self._at(rows)) for kind, rows in self._runs])
 
     def with_noise(self, expected: Tensor, normal: Tensor) -> Tensor:
-        """Observations whose residuals would be `-normal`."""
-        n = self.n_measured
-        levels = expected[:n] + self.level_noise * normal[:n]
-        if self.levels == "lognormal":
-            levels = (expected[:n] + self.floors) * (self.level_noise * normal[:n]).exp() - self.floors
-        residual = self.options.outliers * (normal[n:] / self.options.outliers).sinh()
-        counts = counts_at_residual(
-            expected[n:] * self.people, self.dispersion.hypot(self.uncertainty), residual
+        """Observations whose residuals would be about `-normal`."""
+        return torch.cat(
+            [KINDS[k].draw(expected[rows], self._at(rows), normal[rows]) for k, rows in self._runs]
         )
-        return torch.cat([levels, counts / self.people])
 
-    def _level_scale(self, levels: Tensor) -> Tensor:
-        return ((levels + self.floors).log() if self.levels == "lognormal" else levels) / self.level_noise
+    @property
+    def fitted(self) -> list[str]:
+        """The streams whose sd is fitted with the rest."""
+        return [name for name, noise in self.noises.items() if noise.is_fitted]
+
+    def likeliest(self, expected: Tensor) -> Iterator[tuple[str, float, float]]:
+        """For each of those, its name, the likeliest sd, and the sd of that one's logarithm."""
+        for name in self.fitted:
+            noise, rows = self.noises[name], self._rows[name]
+            fit = KINDS[noise.kind].fit
+            assert fit
+            sd, log_sd = fit(expected[rows], self._at(rows))
+            size = float(self.observed[rows].abs().max()) if noise.kind == "gaussian" else 1.0
+            yield name, max(sd, LEAST_NOISE * (size or 1.0)), log_sd
+
+    @torch.no_grad()
+    def refit(self, expected: Tensor) -> None:
+        for name, sd, _ in self.likeliest(expected):
+            if np.isfinite(sd):
+                self.sd[self._rows[name]] = sd
+
+    def sd_of(self, stream: str) -> float:
+        """In the data's units."""
+        people = self._people[stream] if self.noises[stream].kind == "gaussian" else 1
+        return float(self.sd[self._rows[stream].start]) * people
+
+    @property
+    def dispersions(self) -> dict[str, float]:
+        """φ for each stream that counts people, and for their sums. Other noise of counts has its nearest."""
+        found = {}
+        for stream in self._streams:
+            kind, sd = self.noises[stream.name].kind, float(self.sd[self._rows[stream.name].start])
+            if KINDS[kind].counts_people or stream.is_count:
+                found[stream.name] = sd / max(stream.values[-1], sd) if kind == "gaussian" else sd
+        for total, dispersion in self._of_totals.items():
+            found[total] = min(dispersion, max(v for name, v in found.items() if plain_name(name) == total))
+        return found
+
+    def _at(self, rows: slice) -> Rows:
+        return Rows(*(buffer[rows] for buffer in self._buffers.values()), self.options.outliers)  # type: ignore[index,call-arg,arg-type]
+
+    def _noises(
+        self, observations: Observations, system: System, floors: Mapping[str, float]
+    ) -> dict[str, Noise]:
+        options = self.options
+        own = {s.name: given for s in self._streams if (given := _in_its_group(options.streams, s.name))}
+        levels = [stream for stream in observations.levels if stream.name not in own]
+        people = [stream for stream in levels if system.is_people(stream.name)]
+        kind = _kind_of_levels(options, people, observations.population)
+        kinds = {s.name: kind if s in people or options.levels != "auto" else "lognormal" for s in levels}
+        # Levels in different units cannot share a Gaussian noise.
+        own |= {
+            s.name: StreamNoise(kind="gaussian")
+            for s in levels
+            if kinds[s.name] == "gaussian" and s not in people
+        }
+        measured = [s for s in levels if s.name not in own and not KINDS[kinds[s.name]].counts_people]
+        shared = _measured_noise(measured, kinds[measured[0].name], floors) if measured else None
+
+        found = {}
+        for stream in self._streams:
+            if stream.name in own:
+                found[stream.name] = self._own_noise(
+                    stream, own[stream.name], floors, system.is_people(stream.name)
+                )
+            elif shared and stream in measured:
+                found[stream.name] = shared
+            else:
+                phi = _in_its_group(options.dispersion, stream.name)
+                sd = POISSON if kinds.get(stream.name) == "poisson" else phi or self._dispersion_of(stream)
+                found[stream.name] = Noise("tolerant", sd, sd, stream.name, is_stated=not stream.is_count)
+        return found
+
+    def _own_noise(
+        self, stream: Stream, given: StreamNoise, floors: Mapping[str, float], is_people: bool
+    ) -> Noise:
+        kind, sd, people = KINDS[given.kind], given.sd, self._people[stream.name]
+        if kind.counts_people:
+            if people == 1 and not stream.is_count and not stream.trials and is_people:
+                raise InputError(
+                    f"model.noise.streams.{stream.name}: {given.kind} counts people. Give --data.population."
+                )
+            sd = sd or (self._dispersion_of(stream) if kind.fit else POISSON)
+            return Noise(given.kind, sd, sd, stream.name, bool(kind.fit and not given.sd), is_stated=True)
+        read = _measured_noise([stream], given.kind, floors)
+        if sd and given.kind == "gaussian" and sd > _LARGEST_FRACTION:
+            sd /= people
+        relative = float(
+            np.clip(read.relative * (sd or read.sd) / read.sd, LEAST_NOISE, roughness.USUAL_NOISE)
+        )
+        return Noise(given.kind, sd or read.sd, relative, stream.name, is_fitted=not sd, is_stated=bool(sd))
+
+    def _dispersion_of(self, stream: Stream) -> float:
+        people = self._people[stream.name]
+        return roughness.dispersion(stream.model_copy(update={"values": [v * people for v in stream.values]}))
 
 
-def _kind_of_levels(options: NoiseOptions, observations: Observations) -> str:
+def _in_its_group(given: Mapping[str, Value], stream: str) -> Value | None:
+    name, group = split(stream)
+    return in_group(given, group).get(name)
+
+
+def _people(stream: Stream, observations: Observations, system: System) -> float:
+    """For each unit of the stream's values."""
+    if stream.is_count or not system.is_people(stream.name):
+        return 1.0
+    return observations.population or 1.0
+
+
+def _kind_of_levels(options: NoiseOptions, levels: list[Stream], population: float | None) -> str:
     """Unless the user says otherwise, whole numbers of people are counts."""
-    if options.levels in ("poisson", "negative_binomial") and not observations.population:
+    if options.levels in ("poisson", "negative_binomial") and levels and not population:
         raise InputError(f"model.noise.levels: {options.levels} counts people. Give --data.population.")
     if options.levels != "auto":
         return options.levels
-    people = np.array([v * (observations.population or 0) for s in observations.levels for v in s.values])
+    people = np.array([value * (population or 0) for stream in levels for value in stream.values])
     whole = people.any() and np.allclose(people, people.round().clip(min=0), rtol=1e-12, atol=1e-6)
     return "negative_binomial" if whole else "lognormal"
 
 
-def _noise_of_levels(measured: list[Stream], kind: str, floors: dict[str, float]) -> tuple[float, float]:
-    """The sd on the scale of their residuals, and as a share of their size."""
-    if not measured:
-        return roughness.USUAL_NOISE, roughness.USUAL_NOISE
+def _measured_noise(streams: list[Stream], kind: str, floors: Mapping[str, float]) -> Noise:
+    """The one that these streams share, from their roughness."""
     if kind == "lognormal":
-        logs = [(stream.middle, np.log(np.add(stream.values, floors[stream.name]))) for stream in measured]
+        logs = [(stream.middle, np.log(np.add(stream.values, floors[stream.name]))) for stream in streams]
         relative = max(roughness.white_noise(logs), LEAST_NOISE)
-        return relative, relative
-    largest = max(max(stream.values) for stream in measured) or 1.0
-    noise = roughness.white_noise([(stream.middle, np.array(stream.values)) for stream in measured])
+        return Noise(kind, relative, relative, _SHARED)
+    largest = max(max(map(abs, stream.values)) for stream in streams) or 1.0
+    noise = roughness.white_noise([(stream.middle, np.array(stream.values)) for stream in streams])
     relative = max(noise / largest, LEAST_NOISE)
-    return relative * largest, relative
-
-
-def anscombe_residual(mean: Tensor, dispersion: Tensor, counts: Tensor) -> Tensor:
-    """How many standard deviations `counts` lie above `mean`."""
-    return _variance_stabilised(counts + COUNT_OFFSET, dispersion) - _variance_stabilised(
-        mean + MEAN_OFFSET, dispersion
-    )
-
-
-def counts_at_residual(mean: Tensor, dispersion: Tensor, residual: Tensor) -> Tensor:
-    """The counts that lie `residual` standard deviations above `mean`."""
-    scaled = (_variance_stabilised(mean + MEAN_OFFSET, dispersion) + residual).relu()
-    return (((scaled * dispersion / 2).sinh() / dispersion) ** 2 - COUNT_OFFSET).relu()
-
-
-def _variance_stabilised(counts: Tensor, dispersion: Tensor) -> Tensor:
-    return 2 / dispersion * (dispersion * counts.sqrt()).asinh()
+    return Noise(kind, relative * largest, relative, _SHARED)

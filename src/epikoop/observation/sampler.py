@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations, Stream
-from epikoop.dynamics.groups import plain_name
-from epikoop.dynamics.model import Model
+from epikoop.model.groups import plain_name
+from epikoop.model.system import System
 from epikoop.observation.delays import Delay, earlier_events, share_reported
 
 _OPENING_DAYS = 7
@@ -34,10 +34,12 @@ class Sampler(nn.Module):
 
     times: Tensor
     start: Tensor  # the first of them alone
-    level_masks: Tensor  # (compartments, streams of levels)
+    level_masks: Tensor  # (what `System.readable` gives, streams of levels)
     masks: Tensor  # (flows, streams of counts)
     are_cases: Tensor  # for each stream of counts
+    are_people: Tensor  # for each stream
     units: Tensor
+    _stream_of_row: Tensor
     _sums: Tensor
     _cells: Tensor
     _weights: Tensor
@@ -45,7 +47,7 @@ class Sampler(nn.Module):
     _earlier_shares: Tensor  # (opening rows, days before the window)
 
     def __init__(
-        self, streams: list[Stream], observations: Observations, model: Model, delays: Mapping[str, Delay]
+        self, streams: list[Stream], observations: Observations, system: System, delays: Mapping[str, Delay]
     ) -> None:
         super().__init__()
         self.counted = [stream.name for stream in streams if stream.is_count]
@@ -67,15 +69,22 @@ class Sampler(nn.Module):
         self.row_of_sum = np.r_[np.arange(sum(lengths)), opening_rows, opening_rows]
         self._entries = Entries(sums, points, stream_of_row[self.row_of_sum[sums]], weights)
 
-        levels, counted = model.levels, model.counted
+        levels, counted = system.readouts, system.counted
         masks = [levels[stream.name] for stream in streams[: self._n_levels]]
+        are_people = np.array([system.is_people(stream.name) for stream in streams], dtype=bool)
+        people = observations.population or 1.0
+        self.has_own_units = not are_people.all()
         arrays = {
             "times": times,
             "start": times[:1],
-            "level_masks": np.reshape(masks, (-1, len(model.compartments))).T.astype(float),
-            "masks": np.reshape([counted[name] for name in self.counted], (-1, len(model.flows))).T,
+            "level_masks": np.reshape(masks, (-1, len(levels[system.model.states[0]]))).T,
+            "masks": np.reshape([counted[name] for name in self.counted], (-1, len(system.flows))).T,
             "are_cases": np.array([plain_name(name) == "cases" for name in self.counted], dtype=bool),
-            "units": np.where(stream_of_row < self._n_levels, 1.0, observations.population or 1.0),
+            "are_people": are_people,
+            "units": np.where(are_people & (np.arange(len(streams)) >= self._n_levels), people, 1.0)[
+                stream_of_row
+            ],
+            "_stream_of_row": stream_of_row,
             "_sums": sums,
             "_cells": points * len(streams) + self._entries.streams,
             "_weights": weights,
@@ -85,8 +94,14 @@ class Sampler(nn.Module):
         for name, array in arrays.items():
             self.register_buffer(name, torch.tensor(array), persistent=False)
 
-    def forward(self, states: Tensor, running_totals: Tensor | None) -> Tensor:
-        values = states @ self.level_masks
+    def of_people(self, factor: Tensor | float) -> Tensor | float:
+        """For each row, `factor` if it is of people, and otherwise 1."""
+        return (
+            torch.where(self.are_people[self._stream_of_row], factor, 1.0) if self.has_own_units else factor
+        )
+
+    def forward(self, readable: Tensor, running_totals: Tensor | None) -> Tensor:
+        values = readable @ self.level_masks
         if running_totals is not None:
             values = torch.cat([values, running_totals.diff(dim=0, prepend=running_totals[:1])], dim=1)
         terms = self._weights * values.flatten()[self._cells]

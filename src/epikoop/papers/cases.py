@@ -116,7 +116,7 @@ def _fit(task: Task) -> dict[str, Any]:
     truth = fit.background.true_parameters
     rates = [name for name in truth.keys() & estimates if name != "alpha" and truth[name]]
     misses = [abs(estimates[name] / truth[name] - 1) for name in rates]
-    total = fit.trajectory[list(fit.method.model.compartments)].sum(axis=1)
+    total = fit.trajectory[list(fit.method.system.states)].sum(axis=1)
     return {
         **record,
         "seconds": time.process_time() - start,

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from epikoop.data.simulation import Simulation
-from epikoop.dynamics import reference
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.edmd import fit_operator
 from epikoop.koopman.spectrum import spectrum
+from epikoop.model.system import System
 from epikoop.papers.cases import UNSEEN, Case, quick_schedule
 from epikoop.papers.exhibits import Exhibits, Picture, Table, draw_truth, summary
 from epikoop.report import style
 from epikoop.runs.config_file import read_config
+from epikoop.simulate import reference
 from epikoop.training.metrics import trajectory_errors
 
 _DISEASES = ("covid", "influenza", "ebola", "measles")
@@ -122,11 +123,12 @@ def _control() -> Exhibits:
     model = influenza.dynamics
     times = np.arange(201) / 2
     lift = dictionary(model, "d2")
-    usual = np.array([influenza.rates[name] for name in model.rate_names])
+    system = System(model)
+    usual = np.array([influenza.rates[name] for name in system.parameters])
 
     def outbreak(day: float, change: float) -> tuple[np.ndarray, np.ndarray]:
-        moved = change * usual * np.equal(model.rate_names, "beta")
-        states = reference.solve(model, influenza.initial, lambda t: usual + moved * (t >= day), times)
+        moved = change * usual * np.equal(system.parameters, "beta")
+        states = reference.solve(system, influenza.initial, lambda t: usual + moved * (t >= day), times)
         return lift(states), change * (times[:-1, None] >= day)
 
     runs, controls = zip(*(outbreak(*change) for change in product((10, 30, 60), (-0.2, 0.2))), strict=True)

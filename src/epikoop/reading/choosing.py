@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from epikoop.errors import quoted
+from epikoop.errors import InputError, listed, quoted
 from epikoop.reading import headings, line_lists, printed
 from epikoop.reading.headings import among, key
 from epikoop.reading.layout import Layout, Values
@@ -23,6 +23,7 @@ def with_streams(layout: Layout, options: ReadOptions) -> Layout:
         streams = _named_streams(layout, named)
         if named.keys() == {"imported"}:  # these are nothing without the cases
             streams = _known_streams(replace(layout, streams=streams), options) | streams
+        _warn_of_dropped(replace(layout, streams=streams), options)
     elif layout.is_printed:
         streams = {printed.stream_name(label): Values("value", label) for label in _targets(layout)}
     elif not (streams := _known_streams(layout, options)):
@@ -71,14 +72,52 @@ def _named_streams(layout: Layout, named: dict[str, str]) -> dict[str, Values]:
 
 def _known_streams(layout: Layout, options: ReadOptions) -> dict[str, Values]:
     """By their headings; or else by the labels of a column of targets; and cases by what is left."""
+    of_model = _levels_of_model(layout, options)
+    layout = replace(layout, streams=layout.streams | of_model)
     streams = _with_levels(replace(layout, streams=_by_heading(layout, options)), options)
     value = layout.sheet.first(headings.VALUES)
+    if value and any(values.target for values in of_model.values()):
+        return _by_target(layout, value, options, or_unnamed=False) | of_model
     if value and streams.keys() <= {"imported"}:
         return _by_target(layout, value, options) | streams
     if "cases" not in streams and (column := _likely_cases(replace(layout, streams=streams))):
         stream = "cases" if streams else _unnamed_stream(layout.sheet, options, column)
         streams[stream] = Values(column)
     return streams
+
+
+def _levels_of_model(layout: Layout, options: ReadOptions) -> dict[str, Values]:
+    """The columns, or the rows of a target, that are named like a level of the model."""
+    names = [name for name in options.levels if name not in layout.streams]
+    value = layout.sheet.first(headings.VALUES)
+    places = {label: Values(value or "", label) for label in _targets(layout)} if names else {}
+    places |= {heading: Values(heading) for heading in layout.spare_numbers() if names}
+    # A heading in another letter case will do, unless it is exactly another level's.
+    folded = {text.casefold(): place for text, place in places.items() if text not in options.levels}
+    found = {name: places.get(name) or folded.pop(name.casefold(), None) for name in names}
+    return {name: place for name, place in found.items() if place}
+
+
+def _warn_of_dropped(layout: Layout, options: ReadOptions) -> None:
+    """Naming one column leaves out all the others, even those that would have been read unasked."""
+    usual = replace(layout, streams=layout.streams | _levels_of_model(layout, options))
+    try:
+        unasked = _by_heading(usual, options)
+    except InputError:  # a heading stands twice, so nothing would have been read of it
+        return
+    unasked |= {name: Values(name) for name in among(usual.spare_numbers(), tuple(map(key, options.flows)))}
+    dropped = {
+        name: values.label
+        for name, values in unasked.items()
+        if name not in (*layout.streams, *options.columns, "recovered")
+        and name in (options.streams or [name])
+    }
+    if dropped and layout.streams:
+        pairs = ", ".join(f"{name}: {label}" for name, label in dropped.items())
+        layout.sheet.notes.warn(
+            f"{quoted(dropped.values())} would be fitted, but --data.columns names only "
+            f"{listed(layout.streams)}. Add {{{pairs}}} there, or choose with --data.streams."
+        )
 
 
 def _by_heading(layout: Layout, options: ReadOptions) -> dict[str, Values]:
@@ -91,7 +130,7 @@ def _by_heading(layout: Layout, options: ReadOptions) -> dict[str, Values]:
         worded = [name for name in counts if headings.stream_of(name) == stream and sheet.holds_numbers(name)]
         found = among(counts, words) + sorted(worded, key=_says_running_total)
         totals = list(filter(_says_running_total, found))
-        if found and (stream != "imported" or worded):
+        if found and (stream != "imported" or worded) and stream not in options.levels:
             best = totals if totals and options.cumulative_for(stream) else found
             streams[stream] = Values(sheet.require(best[0], "columns"))
     if "imported" in streams and (local := sheet.first(headings.LOCAL)):
@@ -112,7 +151,7 @@ def _with_levels(layout: Layout, options: ReadOptions) -> dict[str, Values]:
             for name in layout.spare_numbers()
             if name != unnamed_counts and not (_may_count(layout, name) and headings.stream_of(name))
         ]
-    for name in levels[: MAX_STREAMS + 1]:
+    for name in [name for name in levels if Values(name) not in streams.values()][: MAX_STREAMS + 1]:
         stream = spelling.get(key(name), name)
         streams[name if stream in streams else stream] = Values(sheet.require(name, "columns"))
     return streams
@@ -127,9 +166,11 @@ def _says_running_total(heading: str) -> bool:
     return bool(headings.says_cumulative(heading) or headings.says_total(heading))
 
 
-def _by_target(layout: Layout, value: str, options: ReadOptions) -> dict[str, Values]:
+def _by_target(
+    layout: Layout, value: str, options: ReadOptions, or_unnamed: bool = True
+) -> dict[str, Values]:
     """A rate or an average is read only from a table that has nothing else."""
-    targets = _targets(layout)
+    targets = [label for label in _targets(layout) if Values(value, label) not in layout.streams.values()]
     streams = {}
     all_derived = all(map(headings.says_derived, targets))
     for stream in headings.STREAMS:
@@ -138,7 +179,7 @@ def _by_target(layout: Layout, value: str, options: ReadOptions) -> dict[str, Va
             streams[stream] = Values(value, _one_count(layout, own))
     if "imported" in streams and (local := among(targets, headings.LOCAL)):
         streams.setdefault("cases", Values(value, local[0]))
-    if not streams:
+    if not streams and or_unnamed:
         values = Values(value, _one_count(layout, targets) if targets else None)
         return {_unnamed_stream(layout.sheet, options, values.target): values}
     read = {values.target for values in streams.values()}

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from epikoop.dynamics.groups import member
 from epikoop.errors import InputError, quoted
+from epikoop.model.groups import member
 from epikoop.reading import headings
 from epikoop.reading.evidence import Notes
 from epikoop.reading.inputs import input_of

@@ -45,8 +45,8 @@ PLACES = _words("""
 PARTS = ("provincestate", "admin2")
 POPULATIONS = _words("population popdata2020 popdata2019 popdata2018 pop einwohner bevolkerung")
 # A column of values, and the column that says what each of them measures.
-VALUES = _words("observation oraclevalue value weeklycount metricvalue count counts n")
-TARGETS = _words("target targetvariable indicator metric variable measure series casetype type stream")
+VALUES = _words("observation oraclevalue value weeklycount metricvalue count counts n measurement")
+TARGETS = _words("target targetvariable indicator metric variable measure series casetype type stream observableid")
 STREAMS = {
     "cases": _words("""
         newcases newcase dailycases casesnew newconfirmed newconfirmedcases dailyconfirmed inccase

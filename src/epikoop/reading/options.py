@@ -24,6 +24,11 @@ class ReadOptions(Options):
         None, description="the values are rates per this many people, e.g. 100000; 0 for counts; or by stream"
     )
     flows: tuple[str, ...] = Field((), description="streams that count events, besides cases and deaths")
+    levels: tuple[str, ...] = Field(
+        (), description="columns that are levels of a model, besides s, e, i, r, d"
+    )
+    own_units: tuple[str, ...] = Field((), description="streams that are no people, such as a concentration")
+    streams: list[str] | None = Field(None, description="the streams that a fit is to use")
     inputs: tuple[str, ...] = Field((), description="columns that drive a model and are not fitted")
     stream: str | None = Field(None, description="what a table counts, if its headings do not say")
     cumulative: bool | dict[str, bool] | None = Field(
@@ -53,7 +58,7 @@ class ReadOptions(Options):
     def per_for(self, stream: str) -> float | None:
         return self.per.get(stream) if isinstance(self.per, dict) else self.per
 
-    @field_validator("sum_over", "flows", "inputs", "missing", mode="before")
+    @field_validator("sum_over", "flows", "levels", "own_units", "inputs", "missing", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str | int | float) else value

@@ -26,7 +26,7 @@ def streams_of(table: Table, place: Place, as_of: date | None, notes: Notes) -> 
     series = _all_series(table, place, as_of, notes)
     if table.layout.is_printed:
         return {name: _as_printed(table, name, one) for name, one in series.items()}
-    counted = {*headings.STREAMS, *table.options.flows}
+    counted = set(headings.STREAMS).difference(table.options.levels).union(table.options.flows)
     if table.layout.of_a_model:
         counted.discard("recovered")  # there it is a compartment
     flows = {name: series[name] for name in series if name in counted}
@@ -44,7 +44,9 @@ def streams_of(table: Table, place: Place, as_of: date | None, notes: Notes) -> 
             ends = one.values.index.to_numpy()
             found = intervals.levels(ends, one.values.to_numpy())
             remark = "levels"
-        per = rates.denominator(table, name, found.value, name in flows, notes)
+        per = None
+        if name not in table.options.own_units:
+            per = rates.denominator(table, name, found.value, name in flows, notes)
         vintages = None
         if table.layout.vintage:
             published = one.published.assign(day=one.published.day.map(pd.Series(ends, one.values.index)))

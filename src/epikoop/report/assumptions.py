@@ -1,12 +1,12 @@
 """What a forecast takes for granted about transmission, and whether a peak is more than that."""
 
 import numpy as np
-import pandas as pd
 
 from epikoop.inference.effects import effects_of
 from epikoop.inference.fit import Fit
+from epikoop.inference.trajectory import band_of
 from epikoop.inference.unchanged import Unchanged
-from epikoop.rates.curve import RateCurve
+from epikoop.parameters.curve import RateCurve
 from epikoop.report.series import headline_counts
 from epikoop.report.wording import Finding, count, day, number
 
@@ -15,14 +15,16 @@ _NO_EVENTS = "It knows of no coming measure, holiday or variant."
 
 def transmission(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
     observations = fit.method.observations
-    names = fit.method.model.transmission
-    if not observations.horizon or not fit.regimes:
+    names = fit.method.system.transmission
+    if not (observations.horizon and fit.regimes and names):
         return []
     drifting = [name for name in names if fit.method.curve[name].drift]
     effects = " and ".join(curve.name for curve in effects_of(fit.method) if curve.multiplies in names)
     if not drifting and effects:
         headline = f"The forecast assumes that transmission changes only with {effects}."
         return [(headline, "It knows of no other measure, holiday or variant.")]
+    if not drifting and fit.method.system.uses_time:
+        return [("The forecast assumes that the model's formulas go on holding.", _NO_EVENTS)]
     if not drifting:
         return [("The forecast assumes that transmission stays as it is.", _NO_EVENTS)]
     events = f"The effect of {effects} comes on top. It knows of no other event." if effects else _NO_EVENTS
@@ -68,12 +70,16 @@ def _walk(curve: RateCurve) -> str:
     return f"{moves} and is drawn {1 - drift.persistence:.0%} of the way back to {centre}"
 
 
-def peak(fit: Fit, if_unchanged: Unchanged | None) -> Finding:
+def peak(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
+    return [_peak(fit, if_unchanged)] if fit.method.system.is_infectious.any() else []
+
+
+def _peak(fit: Fit, if_unchanged: Unchanged | None) -> Finding:
     """A prior that draws R down makes a peak in every forecast, so the future is read without it."""
-    model, observations = fit.method.model, fit.method.observations
-    states = if_unchanged.states if if_unchanged else fit.trajectory[list(model.compartments)].to_numpy()
-    infectious = states @ np.isin(model.compartments, model.infectious)
-    if not (np.abs(infectious) <= 1).all():
+    system, observations = fit.method.system, fit.method.observations
+    states = if_unchanged.states if if_unchanged else fit.trajectory[list(system.states)].to_numpy()
+    infectious = states @ system.is_infectious
+    if not (np.abs(infectious) <= (1 if system.is_closed else np.inf)).all():
         return "The model's curves diverge.", "They leave the size of the population, so they show no peak."
     top = int(infectious.argmax())
     height = infectious[top] * fit.people[top]
@@ -86,16 +92,16 @@ def peak(fit: Fit, if_unchanged: Unchanged | None) -> Finding:
         return "No peak is in sight.", text
     if top == 0:
         return "The highest point was at the start of the period shown.", text
-    susceptible = states @ (model.disease_free > 0)
-    if if_unchanged and not _is_borne_out(fit.trajectory, susceptible, top, int(observations.last_day)):
+    susceptible = states @ system.is_susceptible
+    if if_unchanged and fit.has_r and not _is_borne_out(fit, susceptible, top, int(observations.last_day)):
         return "The data do not show a peak.", "They cannot tell whether infections have turned down."
     when = "is projected for" if top > observations.last_day else "was on"
     return f"The peak {when} {day(fit, top)}.", text
 
 
-def _is_borne_out(trajectory: pd.DataFrame, susceptible: np.ndarray, top: int, cut_off: int) -> bool:
+def _is_borne_out(fit: Fit, susceptible: np.ndarray, top: int, cut_off: int) -> bool:
     """Whether R was surely below 1 by the cut-off, or is brought there by the loss of susceptibles."""
-    upper = trajectory.get("r_eff_upper", trajectory.r_eff).to_numpy()
+    upper = fit.trajectory.get(band_of(fit.method, "r_eff")[1], fit.trajectory.r_eff).to_numpy()
     if top <= cut_off and (upper[top : cut_off + 1] < 1).any():
         return True
     return bool(upper[cut_off] * susceptible[-1] / susceptible[cut_off] < 1)

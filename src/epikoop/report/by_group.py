@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from epikoop.dynamics.groups import Grouped, member, split
 from epikoop.inference.fit import Fit
 from epikoop.inference.quantities import SUSCEPTIBILITY
+from epikoop.model.groups import member, split
 from epikoop.report import style
 from epikoop.report.series import at_cut_off, weekly_forecast
 from epikoop.report.wording import Finding, count_with_interval, day, number, with_blanks, with_interval
@@ -20,13 +20,10 @@ _MOST_NUMBERED, _MOST_LABELLED = 12, 60  # groups whose contacts, and whose name
 def table(fit: Fit) -> pd.DataFrame:
     """A row for each group: its size, its R at the cut-off, and the next week's counts."""
     observations = fit.method.observations
-    rows = {
-        group: {
-            "people": f"{size:,.0f}",
-            "R at the cut-off": with_interval(*at_cut_off(fit, member("r_eff", group))),
-        }
-        for group, size in observations.groups.items()
-    }
+    heading = "people" if fit.method.model.is_epidemic else "weight"
+    rows = {group: {heading: f"{size:,.0f}"} for group, size in observations.groups.items()}
+    for group in rows if fit.has_r else ():
+        rows[group]["R at the cut-off"] = with_interval(*at_cut_off(fit, member("r_eff", group)))
     for stream in observations.counts if fit.forecast is not None else ():
         name, owner = split(stream.name)
         if owner:
@@ -37,7 +34,7 @@ def table(fit: Fit) -> pd.DataFrame:
 
 def findings(fit: Fit) -> list[Finding]:
     groups = list(fit.method.observations.groups)
-    if not groups:
+    if not (groups and fit.has_r):
         return []
     r_eff = pd.Series({group: at_cut_off(fit, member("r_eff", group))[0] for group in groups})
     mixing = (
@@ -58,7 +55,7 @@ def findings(fit: Fit) -> list[Finding]:
 
 
 def _susceptibility(fit: Fit, rows: pd.DataFrame) -> Finding:
-    reference = fit.method.options.by_group[fit.method.model.transmission[0]].reference
+    reference = fit.method.options.by_group[fit.method.system.transmission[0]].reference
     highest, lowest = rows.estimate.idxmax(), rows.estimate.idxmin()
     if rows.lower[highest] > rows.upper[lowest]:
         headline = f"Susceptibility is highest in {highest}."
@@ -76,17 +73,17 @@ def _susceptibility(fit: Fit, rows: pd.DataFrame) -> Finding:
 
 
 def draw_mixing(fit: Fit) -> Figure | None:
-    model = fit.method.model
-    if not isinstance(model, Grouped) or not fit.method.options.mixing:
+    groups = fit.method.system.groups
+    if not groups or not fit.method.options.mixing:
         return None
-    contacts = np.array(model.mixing)
-    size = len(model.groups)
+    contacts = groups.mixing
+    size = len(groups.names)
     figure, (axes,) = style.new_figure(["Contacts a day"], 1, min(2.6 + size / 6, 8.5))
     axes.set_position((0.2, 0.16, 0.7, 0.72))
     shades = PowerNorm(0.5, 0, contacts.max())
     image = axes.imshow(contacts, cmap="Blues", norm=shades, aspect="auto")
     places = range(0, size, math.ceil(size / _MOST_LABELLED))
-    labels = [style.plain(model.groups[at][:20]) for at in places]
+    labels = [style.plain(groups.names[at][:20]) for at in places]
     crowded = size > _MOST_NUMBERED
     axes.set_xticks(places, labels, rotation=90 if crowded else 0, fontsize=7 if crowded else 8.5)
     axes.set_yticks(places, labels, fontsize=7 if crowded else 8.5)

@@ -5,15 +5,15 @@ from datetime import date
 
 import pandas as pd
 
-from epikoop.dynamics.groups import one_group, plain_name
 from epikoop.inference.effects import effects_of, season
 from epikoop.inference.fit import Fit
 from epikoop.inference.laplace import Z95
 from epikoop.inference.parameters import label
 from epikoop.inference.verdicts import VERDICTS
-from epikoop.rates.curve import KnownCurve
-from epikoop.rates.effects import EffectCurve
-from epikoop.rates.known import IMPORTATION
+from epikoop.model.groups import plain_name
+from epikoop.parameters.curve import KnownCurve
+from epikoop.parameters.effects import EffectCurve
+from epikoop.parameters.known import IMPORTATION
 from epikoop.report.wording import Finding, capitalised, day, long_date, number, when
 
 _VAGUE_PEAK = 45  # days of sd, beyond which a peak is not dated
@@ -28,9 +28,10 @@ def assumed(fit: Fit, name: str) -> str:
     """What was taken for granted of a parameter that is not estimated."""
     curve = fit.method.curve.get(name)
     value = fit.parameters.estimate[name]
-    is_people = plain_name(name) in one_group(fit.method.model).sizes
+    is_people = plain_name(name) in fit.method.system.sizes
     if isinstance(curve, KnownCurve):
-        words = f"{name} as in the data, lately {number(value)} {'people a day' if is_people else 'a day'}"
+        unit = " people a day" if is_people else " a day" * (name in fit.method.system.plain_rates)
+        words = f"{name} as in the data, lately {number(value)}{unit}"
     else:
         words = f"{name} = {number(value, 6)} people a day" if is_people else f"{name} = {value:g}"
     return f"{words}, and R is that of local spread" if name == IMPORTATION else words
@@ -91,7 +92,7 @@ def _season(fit: Fit, curve: EffectCurve) -> Finding:
 
 
 def _rate(fit: Fit, curve: EffectCurve) -> str:
-    return "transmission" if fit.method.model.transmission == (curve.multiplies,) else curve.multiplies
+    return "transmission" if fit.method.system.transmission == (curve.multiplies,) else curve.multiplies
 
 
 def _unit(curve: EffectCurve) -> str:

@@ -2,12 +2,13 @@
 
 import pandas as pd
 
-from epikoop.dynamics.groups import group_of, plain_name
+from epikoop.errors import listed
 from epikoop.inference.fit import Fit
 from epikoop.inference.parameters import drifts, label
 from epikoop.inference.quantities import SUSCEPTIBILITY
 from epikoop.inference.unchanged import unchanged
 from epikoop.inference.verdicts import VERDICTS
+from epikoop.model.groups import group_of, plain_name
 from epikoop.report import assumptions, by_group, effects, nowcast, spectrum
 from epikoop.report.series import at_cut_off, headline_counts, weekly_forecast
 from epikoop.report.wording import Finding, count, count_with_interval, day, with_interval
@@ -19,22 +20,20 @@ def findings(fit: Fit) -> list[Finding]:
     if fit.status == "failed":
         return [("The fit failed.", "There are no estimates and no forecast.")]
     if not fit.method.infers_rates:
-        surrogate = (
-            "No rates were estimated.",
-            "This method only carries the curves forward, so it gives no R.",
-        )
-        return [*_forecasts(fit), assumptions.peak(fit, None), surrogate]
+        no_r = ", so it gives no R" if fit.method.model.is_epidemic else ""
+        surrogate = "No rates were estimated.", f"This method only carries the curves forward{no_r}."
+        return [*_forecasts(fit), *assumptions.peak(fit, None), surrogate]
     if_unchanged = unchanged(fit)
     return [
-        _growth(fit),
+        _growth(fit) if fit.has_r else _determined(fit),
         *nowcast.findings(fit),
         *_forecasts(fit),
         *effects.findings(fit),
         *by_group.findings(fit),
         *assumptions.transmission(fit, if_unchanged),
         *(fit.outlook.findings if fit.outlook else []),
-        assumptions.peak(fit, if_unchanged),
-        _r0(fit),
+        *assumptions.peak(fit, if_unchanged),
+        *([_r0(fit)] if fit.has_r else []),
         *spectrum.findings(fit),
         *_assumptions(fit),
     ]
@@ -53,6 +52,21 @@ def _growth(fit: Fit) -> Finding:
         f"On {day(fit, int(fit.method.observations.last_day))}, the last day fitted, effective R is "
         f"{with_interval(r_eff, lower, upper, named=True)}. Above 1, infections grow."
     )
+
+
+def _determined(fit: Fit) -> Finding:
+    """What a report leads with where there is no R."""
+    learned = fit.parameters[fit.parameters.verdict != "fixed"]
+    if learned.empty or (learned.verdict == "unknown").all():
+        return "The model was fitted to the data.", "No interval says how closely they fix its parameters."
+    known = learned[learned.identified]
+    values = [
+        f"{name} is {with_interval(row.estimate, row.lower, row.upper)}" for name, row in known.iterrows()
+    ]
+    text = (
+        f"With 95% intervals, {listed(values, most=6)}." if values else "Each rests on its prior or a bound."
+    )
+    return f"The data determine {len(known)} of the {len(learned)} parameter(s) that were estimated.", text
 
 
 def _forecasts(fit: Fit) -> list[Finding]:

@@ -5,10 +5,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from epikoop.dynamics.groups import plain_name
 from epikoop.files import write_text
 from epikoop.inference.fit import Fit
-from epikoop.report import by_group, tables
+from epikoop.model.groups import plain_name
+from epikoop.report import by_group, equations, tables
 from epikoop.report.diagram import diagram
 from epikoop.report.figures import overlay
 from epikoop.report.findings import findings
@@ -28,7 +28,8 @@ def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
     runs = [_describe(name, fit) for name, fit in fits.items()]
     for at, run in enumerate(runs, 1):
         name = "flows.svg" if len(runs) == 1 else f"flows_{at}.svg"
-        write_text(folder / "figures" / name, run["diagram"])
+        if run["diagram"]:
+            write_text(folder / "figures" / name, run["diagram"])
     page = render(
         "report/page.html",
         runs=runs,
@@ -42,7 +43,7 @@ def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
 
 
 def _describe(name: str, fit: Fit) -> dict[str, Any]:
-    observations = fit.method.observations
+    observations, options, model = fit.method.observations, fit.method.options, fit.method.drivers.declared
     steps = Counter[str]()
     observed = [plain_name(stream.name) for stream in observations.streams]
     for ending in fit.method.schedule.endings:
@@ -55,5 +56,7 @@ def _describe(name: str, fit: Fit) -> dict[str, Any]:
         "observations": observations,
         "window": f"{day(fit, 0)} to {day(fit, observations.last_day)}",
         "findings": findings(fit),
-        "diagram": diagram(fit.method.drivers.declared, observed, births=bool(fit.method.options.demography)),
+        "diagram": diagram(model, observed, births=bool(options.demography)) if model.flows else "",
+        "equations": equations.lines(model, options.initial_state, options.has_order),
+        "model": model,
     }

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from epikoop.dynamics.groups import group_of, member, one_group, plain_name, split
 from epikoop.inference.fit import Fit
 from epikoop.inference.quantile_table import target_of
+from epikoop.inference.trajectory import band_of
 from epikoop.inference.unchanged import unchanged
+from epikoop.model.groups import group_of, member, plain_name, split
 from epikoop.report import effects
-from epikoop.report.wording import capitalised, compartment
+from epikoop.report.wording import capitalised, level_title
 
 _QUANTILES = {0.5: "value", 0.025: "lower", 0.975: "upper", 0.25: "inner_lower", 0.75: "inner_upper"}
 _LINE = [*_QUANTILES.values(), "truth", "unchanged"]
@@ -37,8 +38,8 @@ def by_figure(fit: Fit) -> dict[str, list[PlotSeries]]:
     weeks = if_unchanged.weeks if if_unchanged else {}
     counts = [stream.name for stream in (*observations.totals, *observations.counts)]
     data = {name: _counts(fit, name, weeks.get(name)) for name in counts}
-    data |= {name: _level(fit, name) for name in fit.method.model.levels if name in observed}
-    levels = one_group(fit.method.model).levels
+    data |= {name: _level(fit, name) for name in fit.method.system.readouts if name in observed}
+    levels = fit.method.system.base.readouts
     shown = {plain_name(name) for name in observed}
     rates = [name for name in fit.method.curve if name in fit.trajectory and not group_of(name)]
     of_whole = [series for name, series in data.items() if not group_of(name)]
@@ -46,9 +47,11 @@ def by_figure(fit: Fit) -> dict[str, list[PlotSeries]]:
     return {
         "fit": of_whole + summed,
         "fit_by_group": [series for name, series in data.items() if group_of(name)],
-        "r_eff": [PlotSeries("Effective R", _daily(fit, "r_eff"))] if fit.method.infers_rates else [],
+        "r_eff": [PlotSeries("Effective R", _daily(fit, "r_eff"))] if fit.has_r else [],
         "r_eff_by_group": [
-            PlotSeries(f"R, {group}", _daily(fit, member("r_eff", group))) for group in observations.groups
+            PlotSeries(f"R, {group}", _daily(fit, member("r_eff", group)))
+            for group in observations.groups
+            if fit.has_r
         ],
         "hidden": [_level(fit, name) for name in levels if name not in shown],
         "rates": [PlotSeries(effects.title(fit, name), _daily(fit, name)) for name in rates],
@@ -65,7 +68,8 @@ def headline_counts(fit: Fit) -> list[str]:
 def at_cut_off(fit: Fit, name: str) -> tuple[float, float, float]:
     """A column of the trajectory on the last day fitted, and its band or NaN."""
     today = fit.trajectory.iloc[int(fit.method.observations.last_day)]
-    return today[name], today.get(f"{name}_lower", np.nan), today.get(f"{name}_upper", np.nan)
+    lower, upper = band_of(fit.method, name)
+    return today[name], today.get(lower, np.nan), today.get(upper, np.nan)
 
 
 def weekly_forecast(fit: Fit, stream: str) -> pd.DataFrame:
@@ -81,23 +85,26 @@ def weekly_forecast(fit: Fit, stream: str) -> pd.DataFrame:
 
 
 def _daily(fit: Fit, name: str) -> pd.DataFrame:
-    columns = {name: "value", f"{name}_lower": "lower", f"{name}_upper": "upper"}
+    columns = dict(zip([name, *band_of(fit.method, name)], ["value", "lower", "upper"], strict=True))
     table = fit.trajectory.set_index("t").reindex(columns=columns)
     return table.rename(columns=columns).reindex(columns=_LINE)
 
 
 def _level(fit: Fit, name: str) -> PlotSeries:
-    population = fit.method.observations.population
-    line = _daily(fit, name).mul(fit.people, axis=0)
+    system, population = fit.method.system, fit.method.observations.population
+    line = _daily(fit, name)
     line["truth"] = fit.background.true_trajectory.get(name, np.nan)
     points = fit.fitted[fit.fitted.stream == name].set_index("end")
     plain, group = split(name)
-    title = f"{group}: {plain}" if group else compartment(fit.method.options.dynamics, name)
+    title = f"{group}: {plain}" if group else level_title(system, name)
+    if not system.is_people(name):
+        return PlotSeries(title, line, points)
+    line = line.mul(fit.people, axis=0).assign(truth=line.truth * (population or 1))
     return PlotSeries(
         f"{title}, {'people' if population else 'fraction'}",
         line,
         points.assign(observed=points.observed * (population or 1)),
-        _PLAUSIBLE * (population or 1),
+        _PLAUSIBLE * (population or 1) if system.is_closed else np.inf,
     )
 
 
@@ -118,7 +125,7 @@ def _counts(fit: Fit, name: str, if_unchanged: np.ndarray | None) -> PlotSeries:
         line.loc[line.index[-1], ahead] = line.value.iloc[-1]  # the fan opens from here
         line = pd.concat([line, weeks.set_axis(weeks.index - 3).reindex(columns=_LINE) * usual / 7])
     period = {1: "a day", 7: "a week"}.get(usual, f"in {usual:g} days")
-    population = fit.method.observations.population or 1
+    population = fit.method.observations.population if fit.method.system.is_people(name) else None
     plain, group = split(name)
     title = f"{group}: {plain} {period}" if group else f"{capitalised(name)} {period}"
-    return PlotSeries(title, line, points, _PLAUSIBLE * population)
+    return PlotSeries(title, line, points, _PLAUSIBLE * (population or np.inf))

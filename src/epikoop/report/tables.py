@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from epikoop.dynamics.groups import group_of
-from epikoop.inference.accuracy import errors
 from epikoop.inference.effects import effects_of
 from epikoop.inference.fit import Fit
 from epikoop.inference.parameters import label
 from epikoop.inference.verdicts import VERDICTS
+from epikoop.model.groups import group_of
+from epikoop.model.system import System
 from epikoop.report import effects
 from epikoop.report.series import headline_counts, weekly_forecast
 from epikoop.report.wording import count_with_interval, day, interval, meaning, number, with_blanks
@@ -27,6 +27,7 @@ _ERRORS = {
 
 def estimates(fit: Fit) -> pd.DataFrame:
     truth = fit.background.true_parameters
+    declared = System(fit.method.drivers.declared, fit.method.options.initial_state)
     of_effects = {curve.name: effects.meaning(curve) for curve in effects_of(fit.method)}
     rows = {
         label(fit.method, name): {
@@ -34,7 +35,7 @@ def estimates(fit: Fit) -> pd.DataFrame:
             "95% interval": "" if row.verdict == "fixed" else interval(row.lower, row.upper, 4),
             **({"truth": number(truth[name], 4) if name in truth else ""} if truth else {}),
             "verdict": VERDICTS[row.verdict],
-            "meaning": of_effects.get(name) or meaning(fit.method.drivers.declared, name),
+            "meaning": of_effects.get(name) or meaning(declared, name, row.estimate),
         }
         for name, row in fit.parameters.iterrows()
     }
@@ -53,7 +54,7 @@ def forecasts(fit: Fit) -> pd.DataFrame:
 
 def accuracy(fit: Fit) -> pd.DataFrame:
     """A row for each error, and a column for each span of days that has any."""
-    found = errors(fit)
+    found = fit.metrics
     columns = {
         span: {
             words + key.removeprefix(prefix + kind): number(value)
@@ -104,7 +105,7 @@ def metrics(fits: dict[str, Fit]) -> pd.DataFrame:
             for parameter, row in fit.parameters.iterrows()
             for column in ("estimate", "lower", "upper")
         }
-        | errors(fit)
+        | fit.metrics
         for name, fit in fits.items()
     ]
     return pd.DataFrame(rows)

@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from epikoop.dynamics.groups import split
-from epikoop.dynamics.model import Model
+from epikoop.errors import listed
 from epikoop.inference.fit import Fit
+from epikoop.model.groups import split
+from epikoop.model.system import System
 
 Finding = tuple[str, str]  # a headline, and the figures behind it
 
@@ -80,26 +81,45 @@ def long_date(moment: date) -> str:
     return f"{moment.day} {moment:%B %Y}"
 
 
-def compartment(model: Model, name: str) -> str:
-    onward = {flow.target for flow in model.flows if flow.source == name}
+def level_title(system: System, name: str) -> str:
+    if name not in system.model.compartments:
+        return name
     roles = {
-        "Susceptible": model.compartments[:1],
-        "Infectious": model.infectious,
-        "Exposed": model.infected,
-        "Dead": model.dead,
-        "Dying": (name,) if onward and onward <= set(model.dead) else (),
-        "Recovered": ("r",),
+        "Susceptible": [system.roles.susceptible] if system.roles.infections else [],
+        "Infectious": system.roles.infectious,
+        "Exposed": system.roles.infected,
+        "Dead": system.model.dead,
+        "Dying": system.roles.dying,
+        "Recovered": ["r"],
     }
     role = next((role for role, members in roles.items() if name in members), "Compartment")
     return f"{role} {name}" if role == "Compartment" else f"{role} ({name})"
 
 
-def meaning(model: Model, parameter: str) -> str:
+def meaning(system: System, parameter: str, estimate: float) -> str:
+    """Of a parameter of `system`, or one of those that a fit adds."""
     name, group = split(parameter)
     if group:
-        return f"{meaning(model, name)}, in {group}"
-    flows = [flow for flow in model.flows if flow.rate == parameter]
-    if not flows:
-        return _MEANINGS[parameter]
-    kind = "people" if name in model.sizes else "transmission" if name in model.transmission else "rate"
-    return f"{kind} a day, {', '.join(f'{flow.source} → {flow.target}' for flow in flows)}"
+        return f"{meaning(system, name, estimate)}, in {group}"
+    if flows := system.plain_rates.get(name):
+        labels = ", ".join(flow.label for flow in flows)
+        if name in system.sizes or name in system.transmission:
+            return f"{'people' if name in system.sizes else 'transmission'} a day, {labels}"
+        is_period = estimate > 0 and not any(flow.out_of for flow in flows)
+        return f"rate a day, {labels}" + (f"; one over {period(estimate)}" if is_period else "")
+    if name not in system.parameters:
+        return _MEANINGS.get(name) or f"size of the noise in {name.removeprefix('sd_')}"
+    model = system.model
+    titles = [f"the equation of {state}" for state in model.derivatives] or [
+        flow.label for flow in model.flows
+    ]
+    titles += [*system.observed, *(f"the start of {state}" for state in system.initial)]
+    places = [
+        title for title, law in zip(titles, system.formulas, strict=True) if name in law.names("parameter")
+    ]
+    return f"in {listed(dict.fromkeys(places), most=3)}"
+
+
+def period(rate: float) -> str:
+    """One over a rate a day."""
+    return f"{number(24 / rate, 2)} hours" if rate > 1 else f"{number(1 / rate)} days"

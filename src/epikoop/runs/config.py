@@ -18,7 +18,7 @@ from epikoop.methods.method import Method
 from epikoop.methods.seasonal import LearnerOptions
 from epikoop.migrations import FORMAT, upgraded_config
 from epikoop.options import Options
-from epikoop.rates.diseases import with_disease
+from epikoop.parameters.diseases import with_disease
 from epikoop.reading.result import Reading
 from epikoop.runs.config_file import read_config, with_paths
 from epikoop.training.trainer import TrainerOptions
@@ -94,7 +94,7 @@ class Config(Options):
         """The fit is held to the learned forecast, and would bend R to cancel whatever else it is told."""
         options = self.method().options
         rates = options.all_rates()
-        if not any(rates[name].drift for name in options.dynamics.transmission):
+        if not any(rates[name].drift for name in options.system.transmission):
             raise ValueError("model.rates: `seasonal` needs transmission to drift. Restore its drift.")
         if self.data.known_ahead or any(e.fixed for rate in rates.values() for e in rate.effects.values()):
             raise ValueError(
@@ -133,8 +133,7 @@ def _written_out(values: dict[str, Any]) -> dict[str, Any]:
     options = parsed.plain()
     values["model"] = {"class_path": f"epikoop.{method.__name__}", "init_args": options}
     if isinstance(data := values.setdefault("data", {}), dict):
-        if parsed.columns:
-            data["inputs"] = parsed.columns
+        data |= {key: value for key, value in parsed.data_keys.items() if value or key != "inputs"}
         if data.get("path"):
             data["simulation"] = None
         elif isinstance(data.get("simulation"), dict):

@@ -81,6 +81,7 @@ def in_folder(
     checkpoint: Path | None = None,
     table: pd.DataFrame | None = None,
     on_claim: Callable[[Path], object] = lambda folder: None,
+    on_start: Callable[[Method], object] = lambda method: None,
 ) -> tuple[Run, Path]:
     """Fit and write a run folder. Of the ranks that srun or torchrun started, only the first returns."""
     check_flags(folder, resume, overwrite)
@@ -106,6 +107,7 @@ def in_folder(
                 return load(folder), folder
             outlook = learning.outlook(data.observations, folder, resume) if learning else start.outlook
             begin(folder, config)
+            on_start(method)
             history = learning.data.history.digest if learning else start.history
             events = EventFile(folder)
             saver = _saver(config, method, folder, outlook, history)

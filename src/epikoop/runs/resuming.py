@@ -94,7 +94,7 @@ class Start:
         # A simulation is not run again: on another machine its last digits could differ.
         if table is None and (gone or not config.data.path):
             self.warnings += [f"{path} is gone, so the checkpoint's data were used." for path in missing]
-        elif self._format == FORMAT or not self._same_input(config, table):
+        elif not self._is_read_otherwise(config, table):
             method, data = config.modules(table)
             self._refuse(_data_changes(self._observations, data.observations))
             return method, data
@@ -125,9 +125,14 @@ class Start:
         settings = changes(self._config.plain(), config.plain())
         return [change for change in settings if not change.startswith(_MAY_CHANGE)]
 
-    def _same_input(self, config: Config, table: pd.DataFrame | None) -> bool:
-        """By its digest. An earlier release made other observations of the same file."""
-        is_same = config.data_module(table).background.digest == self._background.digest
+    def _is_read_otherwise(self, config: Config, table: pd.DataFrame | None) -> bool:
+        """Whether an earlier release made other observations of the same file, as its digest tells."""
+        if self._format == FORMAT:
+            return False
+        data = config.data_module(table)
+        is_same = (
+            data.background.digest == self._background.digest and data.observations != self._observations
+        )
         if is_same:
             self.warnings.append("The counts are as the earlier release read and cleaned them.")
         return is_same
@@ -178,7 +183,8 @@ def _with_defaults(values: dict[str, Any]) -> Config:
     values = upgraded_config(values)
     model = values["model"]
     options = registry.named(model["class_path"]).Options.parse(model["init_args"], "model")
-    return Config.parse(values | {"model": model | {"init_args": options.plain()}})
+    data = options.data_keys | values.get("data", {})
+    return Config.parse(values | {"model": model | {"init_args": options.plain()}, "data": data})
 
 
 def _data_changes(before: Observations, now: Observations) -> list[str]:

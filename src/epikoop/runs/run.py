@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from epikoop.data.observations import Background
-from epikoop.dynamics.groups import split
 from epikoop.errors import InputError
 from epikoop.files import write_csv, write_text
-from epikoop.inference.accuracy import errors
 from epikoop.inference.fit import Fit, IntervalOptions, conclude
 from epikoop.inference.outlook import Outlook
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore
 from epikoop.migrations import FORMAT
+from epikoop.model.groups import split
 from epikoop.report.figures import draw
 from epikoop.report.page import write_report
+from epikoop.runs import stored_results
 from epikoop.training import checkpoints
 from epikoop.training.checkpoint_layout import is_of_learner
 
@@ -38,7 +38,7 @@ class Run:
         status: `converged`, or why the training ended otherwise.
         warnings: Reasons to doubt the results. Read them first.
         parameters: By name, the `estimate`, its 95% interval `lower` to `upper`, and a `verdict`.
-        trajectory: A row a day: the compartments, `r_eff` and the drifting rates, each with its band.
+        trajectory: A row a day: the states, what is observed, `r_eff` and the drifting rates, each with its band.
         fitted: Each observation beside what the model expects of it.
         forecast: Quantiles of the weeks ahead, in the hubs' format; None without dated counts.
         nowcast: The same for the weeks that are still incomplete; None without `data.max_delay`.
@@ -62,7 +62,7 @@ class Run:
 
     @cached_property
     def metrics(self) -> dict[str, float]:
-        return errors(self._fit)
+        return self._fit.metrics
 
     @cached_property
     def spectrum(self) -> pd.DataFrame | None:
@@ -90,6 +90,8 @@ def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[st
         table = getattr(run, name)
         if table is not None and not table.empty:
             write_csv(folder / f"{name}.csv", table)
+    if (last := folder / checkpoints.LAST).is_file():
+        checkpoints.amend(last, {stored_results.KEY: stored_results.stored(fit)})
     figures = write_report({folder.resolve().name: fit}, folder)
     results = json.dumps(_without_nan(_results(run, intervals)), indent=2, ensure_ascii=False)
     write_text(folder / "results.json", results + "\n")
@@ -146,7 +148,14 @@ def load(path: str | Path) -> Run:
     intervals = IntervalOptions(method="none" if asked == "none" else "laplace")
     outlook = Outlook.parse(of_run["outlook"]) if of_run.get("outlook") else None
     fit = conclude(restore(checkpoint), background, intervals, outlook=outlook)
-    if asked in ("bootstrap", "profile") and results.is_file():  # too slow to do again
+    if stored_results.KEY in checkpoint:
+        try:
+            stored_results.put_back(fit, checkpoint[stored_results.KEY])
+        except ValueError:
+            warnings.append(f"The results in {path.name} are damaged, so they were computed again.")
+    elif (
+        asked in ("bootstrap", "profile") and results.is_file()
+    ):  # of format 1 or 2, and too slow to do again
         try:
             for name, ends in _stored_intervals(results).items():
                 fit.parameters.loc[name, ["lower", "upper"]] = ends

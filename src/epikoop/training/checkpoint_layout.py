@@ -18,6 +18,7 @@ class _Fit(BaseModel):
     method: str
     observations: dict[str, Any]
     schedule: _Schedule
+    grid: dict[str, float | list[float]] = {}
 
 
 class _Learner(BaseModel):

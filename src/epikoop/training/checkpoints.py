@@ -53,6 +53,11 @@ def latest(folder: Path) -> tuple[Path, list[str]]:
     return folder / LAST, []
 
 
+def amend(path: Path, entries: dict[str, Any]) -> None:
+    """Add entries to a checkpoint."""
+    _write(load(path) | entries, path, keep_previous=False)
+
+
 def exist(folder: Path) -> bool:
     return (folder / LAST).exists() or (folder / PREVIOUS).exists()
 
@@ -68,18 +73,21 @@ def _intact(path: Path) -> bool:
         return False
 
 
+def _write(checkpoint: dict[str, Any], last: Path, keep_previous: bool) -> None:
+    buffer = io.BytesIO()  # torch would turn a full disk's OSError into a RuntimeError
+    torch.save(checkpoint, buffer)
+    with atomic(last) as scratch:
+        scratch.write_bytes(buffer.getvalue())
+        if keep_previous and _intact(last):
+            with atomic(last.with_name(Path(PREVIOUS).name)) as copy:
+                copy.write_bytes(last.read_bytes())
+
+
 class Storage(TorchCheckpointIO):
     """Local files only. Each is written whole or not at all, and the one before is kept beside it."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        last = Path(path)
-        buffer = io.BytesIO()  # torch would turn a full disk's OSError into a RuntimeError
-        torch.save(checkpoint, buffer)
-        with atomic(last) as scratch:
-            scratch.write_bytes(buffer.getvalue())
-            if _intact(last):
-                with atomic(last.with_name(Path(PREVIOUS).name)) as copy:
-                    copy.write_bytes(last.read_bytes())
+        _write(checkpoint, Path(path), keep_previous=True)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return load(Path(path))

@@ -63,6 +63,13 @@ class Objective(LightningModule):
         """The learned epidemic parameters, a time-varying one at the cut-off."""
         raise NotImplementedError
 
+    def refit_noise(self) -> None:
+        """Move the size of any noise that is fitted to the likeliest, for the fit as it stands."""
+
+    def objection(self) -> str | None:
+        """Why the fit, as it has ended, is no answer."""
+        return None
+
     def solve_remaining_parameters(self) -> None:
         """Bring whatever has a closed form up to date with the other parameters."""
 

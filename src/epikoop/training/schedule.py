@@ -12,7 +12,7 @@ from epikoop.errors import InputError
 from epikoop.migrations import upgraded_position
 from epikoop.solving import ranks
 from epikoop.solving.flat import assign
-from epikoop.training.objective import Objective
+from epikoop.training.objective import POLISH, Objective
 from epikoop.training.stages import Position, Stage
 
 _MOST_ROLLBACKS = 3
@@ -41,6 +41,10 @@ class Schedule(Callback):
     @property
     def finished(self) -> bool:
         return self.failure is not None or self.index == len(self.stages)
+
+    @property
+    def _is_last(self) -> bool:
+        return self.index == len(self.stages) - 1
 
     @property
     def step(self) -> int:
@@ -77,6 +81,8 @@ class Schedule(Callback):
             if position.steps == 0 and position.step_scale == 1:
                 self._begin_stage(objective, batch)
             stage.advance(objective, optimizer, batch, position, steps)
+            if self._is_last and stage.name == POLISH:  # iteratively reweighted least squares
+                objective.refit_noise()
             losses = _finite(objective.losses(batch, stage.loss_settings))
         except FloatingPointError as problem:
             assign(parameters, last_good)
@@ -95,6 +101,8 @@ class Schedule(Callback):
         stage = self.stages[self.index]
         if not self.history:  # for a later stage, `_end_stage` has done this
             objective.begin(stage.name)
+        if self._is_last:  # before that, a network is loose enough to follow the noise itself
+            objective.refit_noise()
         losses = _finite(objective.losses(batch, stage.loss_settings))
         self._record(objective, self.step, losses)
         self.position.first_loss = max(losses["total"], 1e-30)
@@ -106,6 +114,9 @@ class Schedule(Callback):
         self.position = Position()
         if self.current != ended:
             objective.begin(self.current)
+        if self.finished:
+            objective.refit_noise()
+            self.failure = objective.objection()
 
     def _note_rollback(self, problem: FloatingPointError) -> None:
         self.position.step_scale /= 10

@@ -1,5 +1,6 @@
 """What ties a method to Lightning: its set-up, its steps and its progress."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -22,10 +23,18 @@ class Scheduled(LazyModule, Objective):
 
     schedule: Schedule
     given: Observations  # as `build` received them
+    observations: Observations  # those that are fitted, on the fit's own grid
 
     def __init__(self) -> None:
         super().__init__()
         self.automatic_optimization = False
+        self.grid_choices: dict[str, Any] = {}
+
+    def settled(self, name: str, choose: Callable[[], Any]) -> Any:
+        """What a rule of thumb chooses for this fit. A checkpoint keeps it, in case the rule changes."""
+        if name not in self.grid_choices:
+            self.grid_choices[name] = choose()
+        return self.grid_choices[name]
 
     def build(self, observations: Observations) -> Self:
         raise NotImplementedError
@@ -48,8 +57,9 @@ class Scheduled(LazyModule, Objective):
         if self.trainer.precision not in ("64-true", "32-true"):  # the latter leaves our float64 alone
             raise InputError("trainer.precision: the fit needs float64. Use 64-true.")
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not hasattr(data, "observations"):
+        if not hasattr(data, "read_for"):
             raise InputError(f"trainer.{stage} needs the data as datamodule=epikoop.EpidemicData(...).")
+        data.read_for(self.options.data_keys)
         self._build_once(data.observations)
 
     def _build_once(self, observations: Observations) -> None:
@@ -100,8 +110,18 @@ class Scheduled(LazyModule, Objective):
         self.log_scores({f"{prefix}/{name}": error for name, error in errors.items()})
 
     def progress(self) -> dict[str, Any]:
-        return {"observations": self.given.plain(), "schedule": self.schedule.progress()}
+        return {
+            "observations": self.given.plain(),
+            "grid": dict(self.grid_choices),
+            "schedule": self.schedule.progress(),
+        }
 
     def restore(self, progress: dict[str, Any]) -> None:
+        built = hasattr(self, "given")
+        grid = progress.get("grid", {})  # formats 1 and 2 have none
+        is_another = built and any(self.grid_choices.get(name) != value for name, value in grid.items())
+        self.grid_choices |= grid
         self._build_once(Observations.parse(progress["observations"]))
+        if is_another:
+            self.build(self.given)
         self.schedule.restore(progress["schedule"])

@@ -38,7 +38,7 @@ class Scorer:
         self.reference = reference
         self.notes = rivals.describe()  # on how the other files were matched
         self.warnings: list[str] = []
-        counted = config.method().model.counted
+        counted = config.method().system.counted
         self._targets = [target_of(name) for name in config.data.streams or counted if name in counted]
         self._weeks = int(config.data.horizon // 7)
         self._columns = config.data.columns

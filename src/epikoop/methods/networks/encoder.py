@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from epikoop.dynamics.model import Model
-from epikoop.koopman.dictionaries import dictionary
+from epikoop.koopman.dictionaries import dictionary_of
 from epikoop.methods.networks.perceptron import ridge_regression
+from epikoop.model.system import System
 
 _UNIT_WIDTH = 3.0  # in strides between the landmarks
 
@@ -22,11 +22,11 @@ class Encoder(nn.Module):
     dead: Tensor
     powers: Tensor
 
-    def __init__(self, model: Model, units: int, latent: int) -> None:
+    def __init__(self, system: System, units: int, latent: int) -> None:
         super().__init__()
-        dead = 1 - model.equations.living
+        dead = (system.mask(system.model.dead) * float(system.is_closed))[:, None]
         self.register_buffer("dead", torch.tensor(dead), persistent=False)
-        self.register_buffer("powers", torch.tensor(_powers(model, dead)), persistent=False)
+        self.register_buffer("powers", torch.tensor(_powers(system, dead)), persistent=False)
         self.size = units
         inputs = self.powers.shape[1]
         self.units = nn.Linear(inputs, units, dtype=torch.float64) if units else None
@@ -74,8 +74,8 @@ class Encoder(nn.Module):
         return logs if self.units else logs.exp()
 
 
-def _powers(model: Model, dead: np.ndarray) -> np.ndarray:
-    """Of each compartment, and of the living share, in each observable. A few states reveal them."""
+def _powers(system: System, dead: np.ndarray) -> np.ndarray:
+    """Of each state, and of the living share, in each observable. A few states reveal them."""
     states = np.random.default_rng(0).random((4 * len(dead), len(dead))) / len(dead)
     factors = np.c_[states, 1 - states @ dead]
-    return np.linalg.lstsq(np.log(factors), np.log(dictionary(model, "d2")(states)))[0].round()
+    return np.linalg.lstsq(np.log(factors), np.log(dictionary_of(system, "d2")(states)))[0].round()

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor, distributed, nn
 
 from epikoop.data.collocation import OUTBREAKS, CollocationStates
-from epikoop.dynamics.model import Equations, Model
+from epikoop.koopman import expansion
 from epikoop.koopman.lifting import Lifting
 from epikoop.koopman.modes import OTHER_SPANS, surviving_modes
 from epikoop.koopman.operator import LearnedOperator, regress_operator
 from epikoop.koopman.region import Region
 from epikoop.koopman.spectrum import Spectrum
+from epikoop.model.equations import Equations
+from epikoop.model.system import System
 from epikoop.solving import ranks
 
 _COPIES = 7  # of each trained unit in the final operator
@@ -23,7 +25,8 @@ _LEAST_OFFSET = 1e-9
 _ERROR_SD = 1e-3  # of a rolled-out state, as a fraction of the population
 _OUTLIER = 5  # standard deviations, past which an error loses its pull
 _SMALL = 0.01  # below this size, a logarithm's error counts as if the compartment had this size
-_SOLVED = ("offsets", "centre", "spread", "weight", "bias", "whitening", "generators", "readout")
+_OF_LIFTING = ("sizes", "offsets", "centre", "spread", "weight", "bias")
+_SOLVED = (*_OF_LIFTING, "probes", "projection", "whitening", "generators", "readout")
 
 
 class KoopmanNetwork(nn.Module):
@@ -35,16 +38,19 @@ class KoopmanNetwork(nn.Module):
 
     logged: Tensor
     dead: Tensor
+    on_simplex: Tensor
     rates: Tensor
     step: Tensor
     max_leverage: Tensor
 
-    def __init__(self, model: Model, units: int) -> None:
+    def __init__(self, system: System, units: int) -> None:
         super().__init__()
-        logged, dead = Lifting.layout(model)
-        self.register_buffer("logged", torch.tensor(logged), persistent=False)
-        self.register_buffer("dead", torch.tensor(dead), persistent=False)
-        self.units = nn.Parameter(_as_units(torch.randn(sum(logged.shape) + 1, units, dtype=torch.float64)))
+        self._system = system
+        for name, array in zip(Lifting._fields, Lifting.layout(system), strict=False):
+            self.register_buffer(name, torch.tensor(array), persistent=False)
+        self.units = nn.Parameter(
+            _as_units(torch.randn(sum(self.logged.shape) + 1, units, dtype=torch.float64))
+        )
         for name in (*(f"solved_{name}" for name in _SOLVED), "rates", "step", "max_leverage"):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64))
 
@@ -54,8 +60,16 @@ class KoopmanNetwork(nn.Module):
 
     @property
     def operator(self) -> LearnedOperator:
-        *lifting, whitening, generators, readout = (self.get_buffer(f"solved_{name}") for name in _SOLVED)
-        return LearnedOperator(Lifting(self.logged, self.dead, *lifting), whitening, generators, readout)
+        solved = (self.get_buffer(f"solved_{name}") for name in _SOLVED)
+        *lifting, probes, projection, whitening, generators, readout = solved
+        equations = self._system.equations.converted(self.dead.new_tensor) if len(probes) else None
+        return LearnedOperator(
+            Lifting(self.logged, self.dead, self.on_simplex, *lifting),
+            expansion.Weights(equations, probes, projection),
+            whitening,
+            generators,
+            readout,
+        )
 
     def errors(self, states: CollocationStates, equations: Equations, weight: float) -> Tensor:
         """Solve the operator on a batch, and give the errors of its roll-outs, which train the units."""
@@ -63,7 +77,9 @@ class KoopmanNetwork(nn.Module):
         self._keep(operator, states, weight)
         paths, lifting = states.paths, operator.lifting
         outputs = operator.roll_out(paths[:, :, 0], states.path_rates, states.step, paths.shape[2])
-        gaps = (outputs - lifting.outputs(paths)) * torch.where(self.logged.any(1), paths + _SMALL, 1.0)
+        gaps = (outputs - lifting.outputs(paths)) * torch.where(
+            self.logged.any(1), paths / lifting.sizes + _SMALL, 1.0
+        )
         outbreaks = ranks.total(paths.new_tensor(paths.shape[0] * paths.shape[1]))
         return _OUTLIER * (gaps / _ERROR_SD / _OUTLIER).asinh().flatten() / outbreaks.sqrt()
 
@@ -107,19 +123,25 @@ class KoopmanNetwork(nn.Module):
         shares = points.new_tensor([1, weight]) / (1 + weight) / counts
         weights = torch.cat([shares[0].expand(len(states.own)), shares[1].expand(len(states.around))])
 
-        offsets = states.lowest.clamp(min=_LEAST_OFFSET)
+        offsets = (states.lowest / states.sizes).clamp(min=_LEAST_OFFSET)
         zero, one = points.new_zeros(()), points.new_ones(())
-        raw = Lifting(
-            self.logged, self.dead, offsets, centre=zero, spread=one, weight=units[:-1], bias=units[-1]
-        )
+        layout = self.logged, self.dead, self.on_simplex
+        raw = Lifting(*layout, states.sizes, offsets, zero, one, weight=units[:-1], bias=units[-1])
         centre = ranks.total(weights @ raw.inputs(points))
         spread = ranks.total(weights @ (raw.inputs(points) - centre) ** 2).sqrt() + _LEAST_OFFSET
         lifting = raw._replace(centre=centre, spread=spread)
-        return regress_operator(lifting, equations, states.rates, points, weights, _total)
+        if self._system.is_mass_action:
+            fields = expansion.linear_in_rates(equations, states.rates, points)
+        else:
+            fields = expansion.around(
+                equations, states.rates, points, states.other_rates, states.probes, states.speed
+            )
+        return regress_operator(lifting, fields, states.rates, points, weights, _total)
 
     @torch.no_grad()
     def _keep(self, operator: LearnedOperator, states: CollocationStates, weight: float) -> None:
-        for name, value in zip(_SOLVED, [*operator.lifting[2:], *operator[1:]], strict=True):
+        solved = [*operator.lifting[-len(_OF_LIFTING) :], *operator.weights[1:], *operator[2:]]
+        for name, value in zip(_SOLVED, solved, strict=True):
             setattr(self, f"solved_{name}", value.detach().contiguous().clone())
         self.rates = states.rates
         self.step = states.rates.new_tensor([states.step])

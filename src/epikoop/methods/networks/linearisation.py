@@ -26,7 +26,7 @@ class Linearisation(nn.Module):
 
     supports: Any  # a `Support` for each stretch
     data_rows: Any  # a `DataRows` for each in which a row of the data ends
-    loadings: Tensor  # (learned curves, the model's rates + each group's reporting + the population's share)
+    is_share: Tensor  # for each learned curve, 1 if it is the population's share
     at_start: Tensor  # the columns that act on day 0
 
     def __init__(self, method: "NetworkMethod") -> None:
@@ -44,8 +44,11 @@ class Linearisation(nn.Module):
         self.data_rows = self._data_rows(method, method.sampler)
         self.priors = stretches.prior_rows(curves, self.supports)
         self._n_priors = len(curves.prior())
-        self.register_buffer("loadings", _loadings(method), persistent=False)
+        is_share = [curve.name == "population_share" for curve in method.learned]
+        self.register_buffer("is_share", torch.tensor(is_share, dtype=torch.float64), persistent=False)
         at_start = unknowns.weights[:, bases.features.indices[0]].flatten()
+        if method.initial_prior.has_parameters:
+            at_start = torch.cat([bases.coefficients[0], at_start])
         self.register_buffer("at_start", at_start, persistent=False)
 
     @property
@@ -58,20 +61,20 @@ class Linearisation(nn.Module):
 
     def physics(self, method: "NetworkMethod", batch: Collocation, gaps: Callable[..., Tensor]) -> Blocks:
         """Of `gaps(logits, slopes, rates)`, which has a row for each time."""
-        rates = method.rates(batch.times)
+        rates = method.curves.shifting(batch.times)
 
         def function(outputs: Tensor, shifts: Tensor) -> Tensor:
-            return gaps(*outputs.unbind(1), rates * (shifts @ self.loadings[:, : rates.shape[1]]).exp())
+            return gaps(*outputs.unbind(1), rates(shifts))
 
         is_whole = len(batch.times) == self._points[-1].stop  # or else it is one rank's share
         points = self._points if is_whole else self._split(batch.times)
         return self._pointwise(*_differentiated(method, batch.times, function, orders=2), points)
 
     def daily(self, method: "NetworkMethod", days: Tensor) -> Blocks:
-        """Of the logarithms of `states + floor` and of the learned curves, day by day."""
+        """Of the logarithms of `states + floor` and the learned curves' coordinates, day by day."""
 
         def function(outputs: Tensor, shifts: Tensor) -> Tensor:
-            sizes = method.simplex(outputs[:, 0]) + method.floor
+            sizes = method.states_of(outputs[:, 0]) + method.floor
             return torch.cat([sizes.clamp(min=1e-300).log(), shifts], dim=1)
 
         return self._pointwise(*_differentiated(method, days, function, orders=1), self._split(days))
@@ -81,18 +84,19 @@ class Linearisation(nn.Module):
     ) -> Blocks:
         """Of `elementwise(method.expected(sampler))`."""
         times = sampler.times
-        rates = method.rates(times)
-        reporting = method.curves.reporting(times)
-        known = torch.cat([rates, reporting, method.curve["population_share"](times)[:, None]], dim=1)
+        curves = method.curves
+        rates, reporting = curves.shifting(times), curves.reporting(times)
+        of_reporting = curves.learned_loadings[:, len(method.system.rate_names) :]
+        share = method.curve["population_share"](times)
 
         def streams(outputs: Tensor, shifts: Tensor) -> Tensor:
-            shifted = known * (shifts @ self.loadings).exp()
-            own_rates, own_reporting, share = shifted.tensor_split([rates.shape[1], -1], dim=1)
-            states = method.simplex(outputs[:, 0])
-            counts = (
-                [method.daily_counts(sampler, states, own_rates, own_reporting)] if sampler.counted else []
-            )
-            return share * torch.cat([states @ sampler.level_masks, *counts], dim=1)
+            states, own_rates = method.states_of(outputs[:, 0]), rates(shifts)
+            parts = [method.system.readable(method.equations, states, own_rates, times) @ sampler.level_masks]
+            if sampler.counted:
+                own_reporting = reporting * (shifts @ of_reporting).exp()
+                parts.append(method.daily_counts(sampler, times, states, own_rates, own_reporting))
+            own_share = (share * (shifts @ self.is_share).exp())[:, None]
+            return torch.where(sampler.are_people, own_share, 1.0) * torch.cat(parts, dim=1)
 
         bases, derivatives = _differentiated(method, times, streams, orders=1)
         data_rows: Any = self.data_rows if sampler is method.sampler else self._data_rows(method, sampler)
@@ -105,12 +109,15 @@ class Linearisation(nn.Module):
         return Blocks([part(bases, derivatives, gains) for part in data_rows], (len(rows), self.size))
 
     def initial(self, method: "NetworkMethod", compute: Callable[[], Tensor]) -> Blocks:
-        """Of a few rows that depend on the initial state alone."""
+        """Of a few rows that depend on day 0 alone."""
         with torch.enable_grad():
             rows = compute()
-        found = pull_back(rows, list(method.decoder.readout.parameters()), torch.ones_like(rows).diag())
-        by_readout = torch.cat([part.flatten(1) for part in found], dim=1)
-        values = by_readout[:, self.at_start - (self.size - by_readout.shape[1])]
+        parameters = list(method.decoder.readout.parameters())
+        if method.initial_prior.has_parameters:
+            parameters = [*method.curves.parameters(), *parameters]
+        found = pull_back(rows, parameters, torch.ones_like(rows).diag())
+        by_last = torch.cat([part.flatten(1) for part in found], dim=1)
+        values = by_last[:, self.at_start - (self.size - by_last.shape[1])]
         return Blocks([Block(0, slice(None), self.at_start, values)], (len(rows), self.size))
 
     def prior(self, factor: float) -> Blocks:
@@ -148,18 +155,8 @@ def _differentiated(
     return bases, Derivatives.of(function, outputs, len(method.learned))
 
 
-def _loadings(method: "NetworkMethod") -> Tensor:
-    rates = len(method.model.rate_names)
-    curves = method.curves
-    loadings = method.floor.new_zeros(len(method.learned), rates + method.simplices.groups + 1)
-    for row, curve in zip(loadings, method.learned, strict=True):
-        row[:rates], row[rates:-1] = curves.loadings(curve), curves.reporting_loadings(curve)
-        row[-1] = curve.name == "population_share"
-    return loadings
-
-
 def _unknowns(method: "NetworkMethod") -> Unknowns:
-    sizes = [len(curve.log_value) for curve in method.learned]
+    sizes = [len(curve.coefficients) for curve in method.learned]
     outputs = method.decoder.readout.out_features
     first = sum(sizes)
     parts = []

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 from torch import Tensor, nn
 
 from epikoop.methods.networks.perceptron import Local
-from epikoop.rates.caching import cached_by_times
+from epikoop.parameters.caching import cached_by_times
 
 _LONGEST_RUN = 128  # of units that are whitened together
 

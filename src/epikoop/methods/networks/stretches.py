@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from epikoop.methods.networks.support import Bases, Derivatives, Support, Unknowns, pull_back
 from epikoop.observation.sampler import Entries, Sampler
-from epikoop.rates.curves import RateCurves
+from epikoop.parameters.curves import RateCurves
 from epikoop.solving.jacobians import Block
 
 _PRIORS_AT_ONCE = 256
@@ -47,7 +47,7 @@ def prior_rows(curves: RateCurves, supports: Iterable[Support]) -> nn.ModuleList
 
 
 def _sparse_jacobian(curves: RateCurves) -> Tensor:
-    coefficients = [curve.log_value for curve in curves.learned]
+    coefficients = [curve.coefficients for curve in curves.learned]
     parts = []
     with torch.enable_grad():
         prior = curves.prior()

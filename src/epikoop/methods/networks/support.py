@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.methods.networks.perceptron import Local
-from epikoop.rates.curve import RateCurve
+from epikoop.parameters.curve import RateCurve
 from epikoop.solving.jacobians import MOST_ELEMENTS, Pointwise
 
 
@@ -17,7 +17,7 @@ class Bases(NamedTuple):
 
     features: Local  # of the network's outputs
     coefficients: Tensor  # (times, few): positions among the unknowns, of which the curves' come first
-    weights: Tensor  # (times, few): of those, in the logarithms of their curves
+    weights: Tensor  # (times, few): of those, in the coordinates of their curves
 
     @classmethod
     def at(cls, times: Tensor, features: Local, curves: Sequence[RateCurve]) -> "Bases":
@@ -28,7 +28,7 @@ class Bases(NamedTuple):
             indices, values = curve.local_basis(times)
             coefficients.append(first + indices)
             weights.append(values)
-            first += len(curve.log_value)
+            first += len(curve.coefficients)
         return cls(features, torch.cat(coefficients, dim=1), torch.cat(weights, dim=1))
 
 
@@ -41,7 +41,7 @@ class Derivatives(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[[Tensor, Tensor], Tensor], outputs: Tensor, curves: int) -> "Derivatives":
-        """`function` takes the `outputs`, and zeros `(times, curves)` to add to the curves' logarithms."""
+        """`function` takes the `outputs`, and zeros `(times, curves)` to add to the curves' coordinates."""
         inputs = outputs.detach().requires_grad_(), outputs.new_zeros(len(outputs), curves).requires_grad_()
         with torch.enable_grad():
             rows = function(*inputs)

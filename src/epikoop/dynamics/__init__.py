@@ -1,1 +1,0 @@
-"""Compartment models and their simulators."""

@@ -1,0 +1,65 @@
+"""The right-hand side as a sum of fixed fields, `F(x; θ) = Σ c_j(θ) F_j(x)`, so that a generator is one too.
+
+Under mass action the weights `c` are the rates themselves. A formula need not be linear in its parameters.
+Its fields are then `F` at the centre, and the principal components of its departure from that over a region
+of parameters. Their weights follow from `F` at a few probe states (empirical interpolation).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from epikoop.model.equations import Equations
+
+_LEAST = 1e-5  # of the largest component, below which one is left out
+_SMALL = 0.01  # of its largest value, below which a state's change counts as if it had this size
+
+
+class Weights(NamedTuple):
+    """`c(θ)`. Without probes, that is `θ`."""
+
+    equations: Equations | None
+    probes: Tensor  # (probes, states)
+    projection: Tensor  # (probes · states + 1, fields)
+
+    def __call__(self, rates: Tensor) -> Tensor:
+        if not self.equations or not len(self.probes):
+            return rates
+        velocities = self.equations.rhs(self.probes, rates[..., None, :]).flatten(-2)
+        return nn.functional.pad(velocities, (0, 1), value=1.0) @ self.projection
+
+
+class Expansion(NamedTuple):
+    weights: Weights
+    fields: Tensor  # (fields, points, states)
+    damped: Tensor  # (fields,): what each takes of the damping of the operator
+
+
+def linear_in_rates(equations: Equations, rates: Tensor, states: Tensor) -> Expansion:
+    fields = equations.rhs(states, torch.ones_like(rates).diag()[:, None])
+    damped = (1 / rates.sum().clamp(min=1e-30) ** 2).expand(len(rates))
+    return Expansion(Weights(None, states[:0], states[:0]), fields, damped)
+
+
+def around(
+    equations: Equations, rates: Tensor, states: Tensor, others: Tensor, probes: Tensor, speed: float
+) -> Expansion:
+    """`others` are sets of rates from the region. `speed` is one over the system's shortest time scale."""
+
+    def departures(points: Tensor) -> tuple[Tensor, Tensor]:
+        centre = equations.rhs(points, rates)
+        return centre, equations.rhs(points, others[:, None]) - centre
+
+    scales = (probes + _SMALL * probes.amax(0) + 1e-300).flatten()
+    centre, snapshots = departures(probes)
+    mixes, sizes, shapes = torch.linalg.svd((snapshots.flatten(1) / scales).nan_to_num(), full_matrices=False)
+    kept = sizes > _LEAST * sizes[0]
+    by_velocity = shapes[kept].T / scales[:, None]
+    projection = nn.functional.pad(torch.cat([by_velocity, -centre.flatten()[None] @ by_velocity]), (1, 0))
+    projection[-1, 0] = 1
+
+    centre, snapshots = departures(states)
+    fields = torch.cat([centre[None], torch.tensordot((mixes[:, kept] / sizes[kept]).T, snapshots, dims=1)])
+    damped = nn.functional.pad(rates.new_tensor([1 / speed]), (0, len(fields) - 1))
+    return Expansion(Weights(equations, probes, projection), fields, damped)

@@ -1,0 +1,111 @@
+"""A model as the user writes it: states, and the flows or equations between them."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from epikoop.errors import suggest
+from epikoop.model.built_in import BUILT_IN
+from epikoop.model.checks import check_model
+from epikoop.model.flows import Flow, Formula, Name
+from epikoop.model.system import System
+from epikoop.options import Options
+
+_STRUCTURE = {"compartments", "quantities", "flows", "equations"}
+_OF_ITS_SYSTEM = {"rate_names", "transmission", "sizes", "levels", "counted", "disease_free", "equations"}
+_OF_ITS_SYSTEM |= {"r_eff", "r0", "generation_time"}
+
+
+class Model(Options):
+    """Compartments and quantities with the flows between them, or else plain equations.
+
+    Args:
+        compartments: States that hold people, as fractions of the population.
+        quantities: Further positive states, in their own units.
+        flows: What moves between the states.
+        equations: In place of those three, a formula for the derivative of each state.
+        define: Formulas by name, for use in the others.
+        observed: Levels that data may show beside the states, as formulas.
+        susceptible: The compartment that holds everyone before an outbreak; by default the first.
+        infected: The states of the next-generation matrix; by default what the flows imply.
+        dead: The compartments that do not count as living; by default `d`.
+        stages: For a state, the shape of the Erlang distribution of the time spent in it.
+        name: Without states, the built-in model that gives them.
+
+    Example:
+        >>> model = Model.parse({"name": "SIR", "stages": {"i": 2}})
+        >>> round(model.generation_time(np.array([0.5, 0.25])), 6)
+        3.0
+    """
+
+    compartments: tuple[Name, ...] = Field((), max_length=30)
+    quantities: tuple[Name, ...] = Field((), max_length=60)
+    define: dict[Name, Formula] = Field({}, max_length=200)
+    flows: tuple[Flow, ...] = Field((), max_length=100)
+    derivatives: dict[Name, Formula] = Field({}, max_length=60, alias="equations")
+    observed: dict[Name, Formula] = Field({}, max_length=60)
+    susceptible: Name | None = None
+    declared_infected: tuple[Name, ...] = Field((), alias="infected")
+    dead: tuple[Name, ...] = ()
+    stages: dict[Name, Annotated[int, Field(ge=1, le=20)]] = {}
+    name: str = "custom"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _look_up(cls, value: Any) -> Any:
+        value = {"name": value} if isinstance(value, str) else value
+        if isinstance(value, dict) and value.keys() & {"name", "stages"} and not value.keys() & _STRUCTURE:
+            if "name" not in value:
+                raise ValueError("stages need a model. Name it beside them: {name: SEIRD, stages: {e: 2}}.")
+            if (name := str(value["name"]).upper()) not in BUILT_IN:
+                raise ValueError(f"unknown model {value['name']!r}. {suggest(value['name'], BUILT_IN)}")
+            return {**BUILT_IN[name], **value, "name": name}
+        compartments = value.get("compartments") if isinstance(value, dict) else None
+        if isinstance(compartments, list | tuple) and "d" in compartments:
+            return {"dead": ("d",), **value}
+        return value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_model(self)
+        return self
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        return cls.model_validate(name)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return (*self.compartments, *self.quantities, *self.derivatives)
+
+    @property
+    def all_flows(self) -> tuple[Flow, ...]:
+        """A plain equation is a flow from outside, of either sign."""
+        plain = (Flow.model_construct(target=name, size=text) for name, text in self.derivatives.items())
+        return (*self.flows, *plain)
+
+    @property
+    def is_epidemic(self) -> bool:
+        """Whether it is about people or infection, and no plain system."""
+        return bool(self.compartments or self.declared_infected)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """As declared, or else the infectious states and those that lead to one without a new infection."""
+        found = System(self).roles.infected
+        return tuple(name for name in self.states if name in found)
+
+    @property
+    def infectious(self) -> tuple[str, ...]:
+        found = System(self).roles.infectious
+        return tuple(name for name in self.states if name in found)
+
+    def key_of(self, flow: int) -> str:
+        """Where the law of that one of `all_flows` stands in a config."""
+        if self.derivatives:
+            return f"equations.{self.states[flow]}"
+        return f"flows.{flow}.{'size' if self.flows[flow].size else 'rate'}"
+
+    def __getattr__(self, name: str) -> Any:
+        """A model answers for its `System`, as in `model.r0(rates)`."""
+        return getattr(System(self), name) if name in _OF_ITS_SYSTEM else super().__getattr__(name)  # type: ignore[misc]

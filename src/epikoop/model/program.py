@@ -1,0 +1,115 @@
+"""Evaluating formulas over numpy arrays or torch tensors, real or complex."""
+
+import operator
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from epikoop.model.formula import Node
+
+_TINY = 1e-300
+
+
+def library_of(array: Any) -> Any:
+    """numpy or torch. Whoever passes a tensor has imported torch; nobody else should have to wait for it."""
+    return np if isinstance(array, np.ndarray) else sys.modules["torch"]
+
+
+class Program:
+    """Formulas as one list of operations, in which what they share is computed once.
+
+    Args:
+        formulas: Trees from `Scope.read`.
+        columns: For each kind of name but `time`, the names along the last axis of that kind's array.
+            Any `state` comes first.
+    """
+
+    def __init__(self, formulas: Sequence[Node], columns: Mapping[str, Sequence[str]]) -> None:
+        leaves = [*((kind, name) for kind, names in columns.items() for name in names), ("time", "t")]
+        self._places: dict[Any, int] = {leaf: place for place, leaf in enumerate(leaves)}
+        self._blank: list[Any] = [None] * len(leaves)  # the values before any is computed: just the numbers
+        self._steps: list[tuple[Node, int, int, int | None]] = []
+        self._outputs = [self._place(formula) for formula in formulas]
+        self._inputs = len(leaves)
+        self._compiled: dict[str, list[tuple[Callable[..., Any], int, int, int | None]]] = {}
+        self.uses = {kind for formula in formulas for kind, _ in formula.leaves}
+        # A solver may leave a state just below zero.
+        self._needs_positive = "state" in columns and any(_is_root_or_log(node) for node, *_ in self._steps)
+
+    def __call__(self, *arrays: Any, time: Any = None) -> Any:
+        """`(..., formulas)`, from an array for each kind of `columns`. They and `time` broadcast."""
+        first, *others = arrays
+        if self._needs_positive:
+            first = first * (first.real >= 0) + _TINY
+        values = self._values([first, *others], time)
+        outputs = [values[place] for place in self._outputs]
+        if isinstance(first, np.ndarray):
+            if all(array.ndim == 1 for array in arrays):
+                return np.array(outputs)
+            return np.stack(np.broadcast_arrays(values[0], *outputs)[1:], axis=-1)
+        torch = library_of(first)
+        outputs = [torch.full_like(values[0], o) if isinstance(o, float) else o for o in outputs]
+        return torch.stack(torch.broadcast_tensors(values[0], *outputs)[1:], dim=-1)
+
+    def first_fault(self, *arrays: np.ndarray, time: float) -> Node | None:
+        """The first operation that gives no finite number."""
+        with np.errstate(all="ignore"):
+            values = self._values(arrays, time)
+        return next((node for node, place, *_ in self._steps if not np.isfinite(values[place]).all()), None)
+
+    def _values(self, arrays: Sequence[Any], time: Any) -> list[Any]:
+        library = library_of(arrays[0])
+        values = self._blank.copy()
+        time = np.float64(time) if isinstance(time, float) else time  # or 1 / t would raise on day 0
+        values[: self._inputs] = [*(column for array in arrays for column in _columns(array)), time]
+        if library.__name__ not in self._compiled:
+            self._compiled[library.__name__] = [(_function(n.kind, library), *at) for n, *at in self._steps]  # type: ignore[misc]
+        for function, place, one, other in self._compiled[library.__name__]:
+            values[place] = function(values[one]) if other is None else function(values[one], values[other])
+        return values
+
+    def _place(self, node: Node) -> int:
+        if node.leaves and not node.operands:
+            return self._places[node.kind, node.name]
+        if node not in self._places:
+            operands = [self._place(operand) for operand in node.operands]
+            self._places[node] = place = len(self._blank)
+            self._blank.append(node.number)
+            if operands:
+                self._steps.append((node, place, operands[0], operands[1] if operands[1:] else None))
+        return self._places[node]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
+
+
+def _columns(array: Any) -> Any:
+    if not isinstance(array, np.ndarray):
+        return array.unbind(-1)
+    return array if array.ndim == 1 else array.transpose(-1, *range(array.ndim - 1))
+
+
+def _function(kind: str, library: ModuleType) -> Callable[..., Any]:
+    """Comparisons go by the real part, so that a complex step passes through them."""
+    own: dict[str, Callable[..., Any]] = {
+        "+": operator.add,
+        "-": operator.sub,
+        "*": operator.mul,
+        "/": operator.truediv,
+        "^": operator.pow,
+        "negative": operator.neg,
+        "min": lambda a, b: library.where(a.real > b.real, b, a),
+        "max": lambda a, b: library.where(a.real < b.real, b, a),
+        "step": lambda a: (library.sign(a.real) + 1) / 2,
+    }
+    return own.get(kind) or getattr(library, kind)
+
+
+def _is_root_or_log(node: Node) -> bool:
+    if node.kind == "^":
+        exponent = node.operands[1]
+        return exponent.kind != "number" or not exponent.number.is_integer()
+    return node.kind in ("sqrt", "log")

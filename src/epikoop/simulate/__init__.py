@@ -1,0 +1,1 @@
+"""The solvers of a system of equations, with or without memory."""

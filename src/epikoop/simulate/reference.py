@@ -1,0 +1,87 @@
+"""The ordinary model solved to high order: the truth that other methods are judged against."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import ODEintWarning, odeint
+
+from epikoop.model.system import System
+from epikoop.simulate.stepping import Rates
+
+# States above the first floor are solved to `rtol` of their own size. The others are for a rate that
+# switches on a flow into an empty compartment, which no step that a float can hold resolves so finely.
+_FLOORS = (1e-14, 1e-10, 1e-6, 1e-2, 1.0)
+# Evaluations allowed. Rates that jump every day take a few hundred a day; smooth ones take five.
+_CALLS, _CALLS_A_DAY = 20_000, 500
+
+_Slope = Callable[[np.ndarray, float], np.ndarray]
+
+
+def solve(
+    system: System, initial: np.ndarray, rates: Rates, times: np.ndarray, rtol: float = 1e-11
+) -> np.ndarray:
+    """The states at increasing `times`, from `initial` at `times[0]`, by LSODA. All NaN if it fails."""
+    elapsed = np.asarray(times, dtype=float) - times[0]
+    varying = callable(rates) or system.uses_time
+    budget = _CALLS + (int(_CALLS_A_DAY * elapsed[-1]) if varying else 0)
+    # Neither step over a day's change in the rates, nor ask for them after the last time.
+    limits = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
+    with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
+        for floor in _FLOORS if varying else _FLOORS[:1]:
+            slope = _with_budget(system.equations.slope_of_one(rates), times[0], budget)
+            try:
+                states = odeint(
+                    slope, initial, elapsed, rtol=rtol, atol=rtol * floor, mxstep=budget, **limits
+                )
+            except (ODEintWarning, _Stalled):
+                continue
+            except TimeoutError:
+                break
+            if np.isfinite(states).all() and (states > -1e-6 * np.abs(states).max(axis=0).clip(min=1)).all():
+                return states.clip(min=0)
+            break
+    return np.full((len(times), len(initial)), np.nan)
+
+
+def solve_many(
+    system: System, starts: np.ndarray, rates: np.ndarray, times: np.ndarray, rtol: float = 1e-7
+) -> np.ndarray:
+    """`(starts, times, states)`, at constant rates: one set, or one for each start. All NaN if it fails.
+
+    As one banded system, a hundred starts cost little more than one.
+    """
+    equations = system.equations
+    band = starts.shape[1] - 1
+
+    def slope(flat: np.ndarray, time: float) -> np.ndarray:
+        return equations.rhs(flat.reshape(starts.shape), rates, time).ravel()
+
+    with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
+        try:
+            flat = odeint(slope, starts.ravel(), times, rtol=rtol, atol=1e-20, ml=band, mu=band, mxstep=5000)
+        except ODEintWarning:
+            flat = np.full((len(times), starts.size), np.nan)
+    return flat.reshape(len(times), *starts.shape).swapaxes(0, 1).clip(min=0)
+
+
+class _Stalled(Exception):
+    """The solver no longer moves forward in time."""
+
+
+def _with_budget(slope: _Slope, start: float, budget: int) -> _Slope:
+    """`slope` by the time since `start`. It ends the solver if it stalls or passes so many calls."""
+    calls, reached = 0, -1.0
+
+    def watched(state: np.ndarray, time: float) -> np.ndarray:
+        nonlocal calls, reached
+        calls += 1
+        if calls % 1000 == 0:
+            if time <= reached * (1 + 1e-9):
+                raise _Stalled
+            if calls > budget:
+                raise TimeoutError
+            reached = time
+        return slope(state, start + time)
+
+    return watched
