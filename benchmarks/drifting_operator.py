@@ -36,15 +36,15 @@ def by_operator(method):
     """The states on each day from the encoded start: in latent space alone, and encoded anew each day."""
     days = torch.arange(method.observations.span + 1, dtype=torch.float64)
     daily_rates, random = method.rates(days[:-1] + 0.5), np.random.default_rng(0)
-    region = Region(method.model, method.initial_state().numpy(), daily_rates.mean(0).numpy(), len(days))
+    region = Region(method.system, method.initial_state().numpy(), daily_rates.mean(0).numpy(), len(days))
     paths = torch.tensor(outbreaks(region, daily_rates.numpy(), random))
     picks = random.integers(len(days), size=(OUTBREAKS, STATES_AN_OUTBREAK))
     around = paths[np.arange(OUTBREAKS)[:, None], picks].flatten(0, 1)
-    states = CollocationStates(
-        paths[0], around, paths, daily_rates, daily_rates.mean(0), paths[0].amin(0), 1.0
+    states = CollocationStates.drawn(region, [0])._replace(
+        own=paths[0], around=around, lowest=paths[0].amin(0)
     )
     torch.manual_seed(0)
-    network = KoopmanNetwork(method.model, UNITS)
+    network = KoopmanNetwork(method.system, UNITS)
     operator = network._solve(states, method.equations, 1.0, network.units)
     latents, renewed = [operator.encode(paths[0, 0])], [paths[0, 0]]
     for rates in daily_rates:

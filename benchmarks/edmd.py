@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.model.declaration import Model
+from epikoop.model.system import System
 from epikoop.simulate import reference
 
 
@@ -28,7 +29,9 @@ def cost(run):
 def compare(snapshots):
     model = Model.named("SIRSD")
     times = np.linspace(0, 200, snapshots)
-    states = reference.solve(model, np.array([0.9, 0.1, 0, 0]), np.array([0.5, 0.08, 0.01, 0.005]), times)
+    states = reference.solve(
+        System(model), np.array([0.9, 0.1, 0, 0]), np.array([0.5, 0.08, 0.01, 0.005]), times
+    )
     lifted = dictionary(model, "d2")(states)
     rank = edmd.fit_operator(lifted).rank
     seconds, megabytes = cost(lambda: np.linalg.eig(edmd.fit_operator(lifted).matrix))

@@ -13,9 +13,10 @@ from pycaputo.stepping import evolve
 from threadpoolctl import threadpool_limits
 
 from epikoop.model.declaration import Model
+from epikoop.model.system import System
 from epikoop.simulate import fractional
 
-MODEL = Model.named("SEIRD")
+SYSTEM = System(Model.named("SEIRD"))
 INITIAL = np.array([0.989, 0.006, 0.004, 0.0009, 0.0001])
 RATES = np.array([0.25, 0.13, 0.052, 0.005])
 DAYS = np.arange(151.0)
@@ -45,7 +46,7 @@ PEERS = {
 
 
 def ours(alpha, steps_a_day):
-    return fractional.solve(MODEL, INITIAL, RATES, DAYS, alpha, 1 / steps_a_day, averaged=True)
+    return fractional.solve(SYSTEM, INITIAL, RATES, DAYS, alpha, 1 / steps_a_day, averaged=True)
 
 
 def theirs(method, alpha, steps_a_day):

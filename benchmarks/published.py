@@ -32,8 +32,8 @@ def cycle(run):
     """The period of the model on its own: with births and seasons, but with the drift held at its mean."""
     states, values = run._fit.daily_values()
     values["beta"] = np.full_like(values["beta"], np.exp(np.log(values["beta"]).mean()))
-    free = solve_daily(run.method.model, states[0], run.method.curves.rates_from(values))
-    return strongest_period(free @ run.method.model.levels["i"])
+    free = solve_daily(run.method.system, states[0], run.method.curves.rates_from(values))
+    return strongest_period(free @ run.method.system.levels["i"])
 
 
 def measure() -> list[dict]:

@@ -28,7 +28,7 @@ def wave(run):
     if found.empty:
         return "none"
     endemic = region.solve(region.initial[None], region.rates, np.array([0, 2000.0]))[0, -1]
-    exact = max(np.linalg.eigvals(region.model.jacobian(endemic, region.rates)), key=np.imag)
+    exact = max(np.linalg.eigvals(region.system.equations.jacobian(endemic, region.rates)), key=np.imag)
     ours = complex(*found.iloc[0][["real", "imag"]])
     return f"{ours.real:.4f} ± {ours.imag:.4f}i, {abs(ours / exact - 1):.1%} off"
 

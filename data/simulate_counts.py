@@ -20,12 +20,12 @@ def rates(day: float) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    model = Config.load("surveillance").method().model
+    system = Config.load("surveillance").method().system
     dates = pd.date_range("2023-12-31", "2024-05-25")
     days = np.arange(len(dates) + 1.0)
     start = np.array([0, 60, 70, 0, 1, 0]) / POPULATION
     start[0] = 1 - start.sum()
-    states = reference.solve(model, start, rates, days)
+    states = reference.solve(system, start, rates, days)
     # Whoever has left s and e has been a case.
     means = np.diff([1 - states[:, :2].sum(axis=1), states[:, -1]]) * POPULATION * WEEKDAYS[dates.day_of_week]
     cases, deaths = np.random.default_rng(0).negative_binomial(100, 100 / (100 + means))

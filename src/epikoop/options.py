@@ -9,6 +9,14 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from epikoop.errors import InputError, suggest
 
 
+class FaultAt(ValueError):
+    """For a validator of a whole block, when the fault lies in one of its keys."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
 class Options(BaseModel):
     """Immutable settings. A validator rejects a value by raising `ValueError` with the remedy."""
 
@@ -27,7 +35,9 @@ class Options(BaseModel):
         if error["type"] == "extra_forbidden":
             raise InputError(f"{key}: unknown key. {suggest(path[-1], _keys_at(cls, path[:-1]))}")
         if error["type"] == "value_error":
-            raise InputError(": ".join(filter(None, [key, str(error["ctx"]["error"])])))
+            problem = error["ctx"]["error"]
+            key = ".".join(filter(None, [key, problem.key if isinstance(problem, FaultAt) else ""]))
+            raise InputError(": ".join(filter(None, [key, str(problem)])))
         if error["type"] == "missing":
             raise InputError(f"{key}: this key is required. Add it.")
         raise InputError(

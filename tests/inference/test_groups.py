@@ -95,7 +95,7 @@ def test_the_total_is_the_sum_and_its_band_allows_for_correlation(run):
     assert table.i.to_numpy() == pytest.approx(table[parts].sum(axis=1))
     assert table[parts].to_numpy()[20:] * SIZES.sum() == pytest.approx(simulated()[1].T[20:-1], rel=0.06)
     random, fit = np.random.default_rng(0), run._fit
-    states, infectious = fit.daily_values()[0], run.method.model.levels["i"]
+    states, infectious = fit.daily_values()[0], run.method.system.levels["i"]
     draws = [(states * np.exp(fit.posterior.draw(random)[0])) @ infectious for _ in range(500)]
     widths = (table.i_upper - table.i_lower).to_numpy()
     assert widths[7:] == pytest.approx(3.92 * np.std(draws, axis=0)[7:], rel=0.15)
@@ -164,7 +164,7 @@ def test_what_is_known_of_one_group(inputs):
     found = parameters(method, None).estimate
     assert found["beta[0-17]"] == pytest.approx(found["beta"] / 2)
     assert found[["gamma", "gamma[0-17]", "gamma[18-64]"]].tolist() == [GAMMA, GAMMA, 0.1]
-    assert method.initial_centre.view(3, -1)[:, 2].tolist() == pytest.approx([0.08, 0.05, 0.03])
+    assert method.initial_prior.centre.view(3, -1)[:, 2].tolist() == pytest.approx([0.08, 0.05, 0.03])
 
 
 def test_doses_and_imports_on_a_group_s_rows_are_its_own(inputs):
@@ -173,7 +173,7 @@ def test_doses_and_imports_on_a_group_s_rows_are_its_own(inputs):
     doses = {"source": "s", "target": "r", "rate": "doses", "drawn_from": ["s"]}
     keys = {"model.dynamics.flows": [*FLOWS, doses], "model.rates.doses": {"column": "doses"}}
     method = Config.load(inputs / "ages.yaml", keys).modules(rows)[0]
-    model, rates = method.model, method.curves.rates_from(method.curves.guesses)
+    model, rates = method.system, method.curves.rates_from(method.curves.guesses)
     people = model.equations.rhs(model.disease_free, rates).reshape(3, -1) * SIZES.sum()
     assert people[:, 1:3] == pytest.approx(np.array([[0, 0], [7, 0], [0, 900]]), abs=1e-3)
     with pytest.raises(InputError, match="'doses' differs between the groups"):

@@ -9,6 +9,7 @@ from epikoop.errors import InputError
 from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.model.declaration import Model
+from epikoop.model.system import System
 from epikoop.simulate import nsfd, reference
 
 SIRSD, START = Model.named("SIRSD"), np.array([0.9, 0.1, 0, 0])
@@ -21,7 +22,9 @@ DISEASES = {
 
 
 def lifted(disease, kind="d2"):
-    states = nsfd.solve(SIRSD, START, np.array(DISEASES[disease]), np.arange(2001) / 10, conservative=False)
+    states = nsfd.solve(
+        System(SIRSD), START, np.array(DISEASES[disease]), np.arange(2001) / 10, conservative=False
+    )
     return dictionary(SIRSD, kind)(states)
 
 
@@ -75,7 +78,7 @@ def test_controls_predict_a_change_of_transmission_not_trained_on():
 
     def outbreak(day, change):
         states = reference.solve(
-            SIRSD, START, lambda t: np.array([0.4 + change * (t >= day), 0.2, 0.001, 0.15]), times
+            System(SIRSD), START, lambda t: np.array([0.4 + change * (t >= day), 0.2, 0.001, 0.15]), times
         )
         return lift(states), change * (times[:-1, None] >= day)
 

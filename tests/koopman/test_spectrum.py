@@ -7,6 +7,7 @@ from epikoop.koopman import edmd
 from epikoop.koopman.dictionaries import dictionary
 from epikoop.koopman.spectrum import spectrum
 from epikoop.model.declaration import Model
+from epikoop.model.system import System
 from epikoop.simulate import reference
 
 BASIS = np.random.default_rng(0).normal(size=(5, 5))
@@ -44,7 +45,7 @@ def test_the_residual_is_the_error_of_a_wrong_rate():
 def test_a_dying_outbreak_has_the_harmonics_of_its_decay_and_the_rest_is_spurious():
     model, (beta, gamma, mu) = Model.named("SIRSD"), (0.25, 0.1, 0.35)
     states = reference.solve(
-        model, np.array([0.9, 0.1, 0, 0]), np.array([beta, gamma, mu, 0]), np.arange(200)
+        System(model), np.array([0.9, 0.1, 0, 0]), np.array([beta, gamma, mu, 0]), np.arange(200)
     )
     lifted = dictionary(model, "d2")(states)
     found = spectrum(edmd.fit_operator(lifted).matrix, lifted[:-1], lifted[1:], step=1)

@@ -8,10 +8,14 @@ from torch.nn.utils import parameters_to_vector
 import epikoop
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
-from epikoop.observation.likelihood import Likelihood, NoiseOptions
+from epikoop.model.system import System
+from epikoop.observation.likelihood import Likelihood
+from epikoop.observation.noise import NoiseOptions
 from epikoop.parameters.curve import Rate, RateCurve
 from epikoop.runs.config import Config
 from epikoop.training.objective import LossSettings
+
+SYSTEM = System(epikoop.Model.named("SIR"))
 
 
 def observed(values, is_count):
@@ -42,7 +46,9 @@ def test_the_jacobian_matches_finite_differences(example_counts, keys, tolerance
 @pytest.mark.parametrize("mean", [8, 300, 1e6])
 def test_negative_binomial_counts_have_standard_residuals(mean):
     counts = np.random.default_rng(0).negative_binomial(100, 100 / (100 + mean), 4000)
-    likelihood = Likelihood(observed(counts, True), NoiseOptions(dispersion={"x": 0.1}, outliers=1e6), {})
+    likelihood = Likelihood(
+        observed(counts, True), NoiseOptions(dispersion={"x": 0.1}, outliers=1e6), SYSTEM, {}
+    )
     residuals = likelihood(torch.full((4000,), float(mean), dtype=torch.float64))
     assert (residuals.mean().item(), residuals.std().item()) == pytest.approx((0, 1), abs=0.08)
 
@@ -51,7 +57,7 @@ def test_negative_binomial_counts_have_standard_residuals(mean):
 @given(noise=st.floats(0.01, 0.5), growth=st.floats(-0.02, 0.02))
 def test_noise_is_read_from_the_data_whatever_the_trend(noise, growth):
     logs = growth * np.arange(1000) + noise * np.random.default_rng(0).standard_normal(1000)
-    likelihood = Likelihood(observed(np.exp(logs), False), NoiseOptions(), {"x": 0.0})
+    likelihood = Likelihood(observed(np.exp(logs), False), NoiseOptions(), SYSTEM, {"x": 0.0})
     assert likelihood.relative_noise == pytest.approx(noise, rel=0.15)
 
 
@@ -59,7 +65,7 @@ def test_noise_is_read_from_the_data_whatever_the_trend(noise, growth):
 def test_drawn_observations_have_the_residuals_they_were_drawn_with(is_count):
     expected = torch.linspace(50, 90, 20, dtype=torch.float64)
     normal = torch.linspace(-2, 2, 20, dtype=torch.float64)
-    likelihood = Likelihood(observed(expected.tolist(), is_count), NoiseOptions(), {"x": 0.0})
+    likelihood = Likelihood(observed(expected.tolist(), is_count), NoiseOptions(), SYSTEM, {"x": 0.0})
     likelihood.observed.copy_(likelihood.with_noise(expected, normal))
     assert likelihood(expected).numpy() == pytest.approx(-normal.numpy())
 

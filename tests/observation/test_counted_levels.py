@@ -28,7 +28,7 @@ def fit(table, method="LeastSquares", **keys):
 def test_r0_is_found_from_any_guess(in_bed, method, beta, gamma):
     run = fit(in_bed, method, rates={"beta": {"guess": beta}, "gamma": {"guess": gamma}})
     r0 = run.parameters.loc["R0"]
-    assert run.method.likelihood.levels == "negative_binomial"
+    assert run.method.likelihood.noises["i"].kind == "tolerant"
     assert 3 < r0.lower < 1.7 / 0.45 < r0.upper < 4.6
     assert not run.warnings
 

@@ -128,7 +128,11 @@ def test_the_days_of_a_row(load, text, days):
     [
         ("date,new_cases\n2024-01-01,50\n2024-01-08,60", "date_marks", {"date_marks": "start"}),
         ("week,new_cases\n2024-01-07,50\n2024-01-14,60", "date_marks", {"date_marks": "start"}),
-        ("date,visits,new_deaths\n2024-01-01,50,2", "visits", {"columns": {"cases": "visits"}}),
+        (
+            "date,visits,new_deaths\n2024-01-01,50,2",
+            "visits",
+            {"columns": {"cases": "visits", "deaths": "new_deaths"}},
+        ),
         ("date,new_cases\n202401,50\n202402,60", "weeks", {"weeks": "iso"}),
         ("date,new_cases\n2024-01-01,1.25\n2024-01-02,2.5", "per", {"per": 1e5}),
         ("date,rate\n2024-01-01,9\n2024-01-02,2", "per", {"per": 0}),

@@ -21,7 +21,7 @@ CONFIGS = Path(epikoop.__file__).parent / "configs"
 
 def test_the_run_folder(mpox_folder, mpox_run):
     results = json.loads((mpox_folder / "results.json").read_text())
-    assert (results["format"], results["status"], results["warnings"]) == (2, "converged", [])
+    assert (results["format"], results["status"], results["warnings"]) == (3, "converged", [])
     beta = results["parameters"]["beta"]
     assert beta["lower"] < beta["estimate"] < beta["upper"]
     assert beta["identified"] is True

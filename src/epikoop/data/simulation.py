@@ -13,7 +13,7 @@ from epikoop.model.declaration import Model
 from epikoop.model.start import Start
 from epikoop.model.system import System
 from epikoop.model.turnover import entry, for_population, with_births
-from epikoop.options import Options, check_names
+from epikoop.options import FaultAt, Options, check_names
 from epikoop.simulate import fractional, nsfd, reference
 from epikoop.simulate.stepping import speed
 
@@ -51,9 +51,11 @@ class Simulation(Options):
         check_names("hidden", self.hidden, list(system.readouts))
         if missing := [name for name in system.parameters if name not in self.rates]:
             raise ValueError(f"rates lacks {', '.join(missing)}. Give every rate of the model.")
-        for name in system.plain_rates:
+        for name, flows in system.plain_rates.items():
             if self.rates[name] < 0:
-                raise ValueError(f"rates.{name} is the rate of a flow, so must be at least 0. Raise it.")
+                raise FaultAt(
+                    f"rates.{name}", f"must be at least 0, as the rate of the flow {flows[0].label}."
+                )
             if system.is_per_person(name) and self.rates[name] > FASTEST_RATE:
                 raise ValueError(f"rates.{name} must be at most {FASTEST_RATE} a day. Lower it.")
         if (self.births or system.sizes) and not self.population:

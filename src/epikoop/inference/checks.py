@@ -10,7 +10,7 @@ from epikoop.methods.method import Method
 from epikoop.model.groups import plain_name
 from epikoop.parameters.mixing import reciprocity_warnings
 from epikoop.simulate.daily import solve_daily
-from epikoop.training.schedule import Schedule
+from epikoop.training.schedule import TOO_COARSE, Schedule
 
 _NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
 _TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
@@ -22,6 +22,11 @@ def training_warnings(schedule: Schedule) -> list[str]:
     if schedule.status == "max_steps":
         stage = schedule.endings[-1]["stage"]
         warnings.append(f"The last stage ran out of steps. Raise model.schedule.{stage}.steps to converge.")
+    elif schedule.status == TOO_COARSE:
+        warnings.append(
+            "The grid is too coarse for this trajectory, so the estimates may be far outside their intervals. "
+            "Leave out any model.resolution and model.hidden, shorten the window, or use --model LeastSquares."
+        )
     elif schedule.status == "stopped":
         warnings.append("Training is not finished. Continue it with --resume.")
     if schedule.rollbacks:
@@ -42,7 +47,9 @@ def departure(method: Method) -> float:
 
 @torch.no_grad()
 def residual_warnings(method: Method) -> list[str]:
-    return _physics_warnings(method) + _data_warnings(method)
+    """On a grid that is too coarse, a poor fit says nothing of the model."""
+    is_judged = method.schedule.status != TOO_COARSE
+    return _physics_warnings(method) + (_data_warnings(method) if is_judged else [])
 
 
 def _physics_warnings(method: Method) -> list[str]:

@@ -20,6 +20,7 @@ from epikoop.inference.regimes import Regimes, can_weigh, unweighed_warnings, we
 from epikoop.inference.trajectory import own_column
 from epikoop.methods.method import Method
 from epikoop.options import Options
+from epikoop.training.schedule import TOO_COARSE
 
 
 class IntervalOptions(Options):
@@ -120,6 +121,9 @@ def conclude(
         )
         warnings += checks.residual_warnings(shown) + outlier_warnings(own.likeliest.method)
     parameters = averaging.parameters(regimes)
+    if method.schedule.status == TOO_COARSE:
+        verdicts = parameters.verdict.replace("data", "grid")
+        parameters = parameters.assign(identified=False, verdict=verdicts)
     if posterior and intervals.method != "laplace":
         warnings += _replace_intervals(parameters, regimes, intervals, seed)
     return Fit(

@@ -13,6 +13,7 @@ VERDICTS = {
     "data": "determined by the data",
     "prior": "not determined: rests on its prior",
     "bound": "not determined: rests on a bound",
+    "grid": "not determined: the grid is too coarse",
     "fixed": "fixed, not estimated",
     "unknown": "no interval was computed",
 }

@@ -201,6 +201,13 @@ class KPINN(LatentFlow):
             self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
         super()._start(guess)
 
+    def _start_again(self, guess: FirstGuess) -> None:
+        """Only the flow has a grid."""
+        kept = {name: getattr(self, name) for name in ("initial_logits", "koopman") if self.has_operator}
+        super()._start_again(guess)
+        for name, part in kept.items():
+            setattr(self, name, part)
+
     def _start_encoder(self, guess: FirstGuess) -> None:
         if self.has_operator:
             self.koopman = KoopmanNetwork(self.system, self.options.units)

@@ -41,14 +41,24 @@ class LeastSquares(Method):
         self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
         self._check_size(len(guess.times))
 
-    def _check_size(self, points: int) -> None:
+    def _start_again(self, guess: FirstGuess) -> None:
+        """The solver chooses its own steps."""
+
+    @property
+    def _has_room_to_refine(self) -> bool:
+        return self._entries(2 * len(self.observations.collocation()[0])) <= _MOST_ENTRIES
+
+    def _entries(self, points: int) -> int:
         unknowns = sum(parameter.numel() for parameter in self.parameters())
         n_states = len(self.floor)
         # A state depends on every rate before it, so nothing in the Jacobian of the daily results is zero.
         of_results = points * (n_states + len(self.learned)) * unknowns
         # Each direction of a Jacobian takes its own copy of the propagators, on a mesh twice as fine.
         of_propagators = 2 * points * n_states**2 * min(unknowns, DIRECTIONS_AT_ONCE)
-        if (entries := max(of_results, of_propagators)) > _MOST_ENTRIES:
+        return max(of_results, of_propagators)
+
+    def _check_size(self, points: int) -> None:
+        if (entries := self._entries(points)) > _MOST_ENTRIES:
             raise InputError(
                 f"LeastSquares would need {entries:,} derivatives, past the limit of {_MOST_ENTRIES:,}. "
                 "Take fewer days or groups, or use --model PINN, which needs far fewer."

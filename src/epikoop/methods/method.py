@@ -13,6 +13,7 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
+from epikoop.methods import refinement
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_weights
 from epikoop.model.declaration import Model
@@ -79,8 +80,19 @@ class Method(Scheduled):
         self.initial_prior = InitialPrior(
             self.system, self.observations, guess.states[0], self.relative_noise
         )
+        self._check_observed(guess)
         self._start(guess)
         return self
+
+    @torch.no_grad()
+    def _check_observed(self, guess: FirstGuess) -> None:
+        """A formula may give what the noise of its stream cannot take."""
+        system = self.system
+        readable = system.readable(system.equations, guess.states, guess.rates, guess.times)
+        for stream in self.observations.levels if system.observed else ():
+            if stream.name not in system.levels:
+                in_window = (guess.times >= stream.end[0]) & (guess.times <= stream.end[-1])
+                self.likelihood.check(stream.name, readable[in_window] @ system.readouts[stream.name])
 
     def _build_dynamics(self) -> None:
         """The model as it is solved, the streams that it has a place for, and its rates."""
@@ -118,8 +130,11 @@ class Method(Scheduled):
         self.likelihood = Likelihood(observations, self.options.noise, system, of_levels)
         self.relative_noise: float = self.settled("relative_noise", lambda: self.likelihood.relative_noise)
 
-    def sampler_for(self, streams: list[Stream]) -> Sampler:
-        sampler = Sampler(streams, self.observations, self.system, self.options.delays_in(self.given.groups))
+    def sampler_for(self, streams: list[Stream], observations: Observations | None = None) -> Sampler:
+        """On the fit's own grid, or on that of other `observations`."""
+        sampler = Sampler(
+            streams, observations or self.observations, self.system, self.options.delays_in(self.given.groups)
+        )
         if GROWTH in self.curve:  # states are shares of the population of their own day
             middles = self.floor.new_tensor([time for stream in streams for time in stream.middle])
             sampler.units *= sampler.of_people(self.curve[GROWTH](middles).cpu())
@@ -168,7 +183,10 @@ class Method(Scheduled):
 
     def expected(self, sampler: Sampler) -> Tensor:
         """What the sampler's streams would show without noise."""
-        states = self(sampler.times)
+        return self.shown_by(sampler, self(sampler.times))
+
+    def shown_by(self, sampler: Sampler, states: Tensor) -> Tensor:
+        """What they would show of these states at the sampler's times."""
         totals = self._running_totals(sampler, states) if sampler.counted else None
         share = self.curve["population_share"]
         rates = self.rates(sampler.times) if self.system.observed else None
@@ -268,6 +286,43 @@ class Method(Scheduled):
     def refit_noise(self) -> None:
         if self.likelihood.fitted:
             self.likelihood.refit(self.expected(self.sampler))
+
+    def is_resolved(self, losses: dict[str, float]) -> bool:
+        return self.options.loss == "printed" or refinement.excess(self, losses) <= 1
+
+    @torch.no_grad()
+    def refine(self) -> bool:
+        if not (refinement.can_halve(self) and self._has_room_to_refine):
+            return False
+        device = self.floor.device
+        finer = self._finer_grid()
+        observations = self.observations.model_copy(update={"collocation_step": finer["collocation_step"]})
+        times = self.floor.new_tensor(observations.collocation()[0])
+        guess = FirstGuess(*(part.cpu().numpy() for part in (times, self(times), self.rates(times))))
+        self.cpu()
+        with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.schedule.step)  # the same on every rank, and in a resumed run
+            self.grid_choices = finer
+            self.observations = observations
+            self.sampler = self.sampler_for(observations.streams)
+            self._start_again(guess)
+        self.to(device)
+        return True
+
+    @property
+    def _has_room_to_refine(self) -> bool:
+        return True
+
+    def _finer_grid(self) -> dict[str, Any]:
+        """The choices that are kept or halved. The others are made anew."""
+        kept = {name: value for name, value in self.grid_choices.items() if name != "edges"}
+        return kept | {
+            name: kept[name] / 2 for name in ("collocation_step", "resolution", "onset") if name in kept
+        }
+
+    def _start_again(self, guess: FirstGuess) -> None:
+        """On a finer grid, from the trajectory as it stood."""
+        self._start(guess)
 
     @torch.no_grad()
     def objection(self) -> str | None:

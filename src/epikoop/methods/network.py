@@ -14,6 +14,7 @@ from epikoop.errors import InputError
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
 from epikoop.methods.networks.perceptron import Perceptron
+from epikoop.methods.networks.splines import SplineReadout
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_method
 from epikoop.parameters.first_guess import FirstGuess
@@ -22,6 +23,7 @@ from epikoop.training.objective import LossSettings
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
 _MOST_ENTRIES = 12_000**2  # of the normal equations, which then take about 1 GB
+_MOST_REFINED = 2500  # weights of a dense basis
 _WHITENING_RIDGE = 1e-6
 _INNER_STEP = 1e-3
 
@@ -75,6 +77,12 @@ class NetworkMethod(Method):
     @property
     def _n_unknowns(self) -> int:
         return sum(parameter.numel() for parameter in self.solved_parameters())
+
+    @property
+    def _has_room_to_refine(self) -> bool:
+        """Unless the user chose the resolution. A dense basis costs eight times as much with each halving."""
+        most = _MOST_ENTRIES if isinstance(self.decoder, SplineReadout) else _MOST_REFINED**2
+        return not self.options.resolution and 4 * self.linearisation.entries <= most
 
     def _check_size(self, entries: int, hint: str = "") -> None:
         if entries > _MOST_ENTRIES:

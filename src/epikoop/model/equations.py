@@ -102,21 +102,36 @@ class Equations:
                 return node.fault
         return None
 
-    def slope_of_one(self, rates: Callable[[float], np.ndarray] | np.ndarray) -> Callable[..., np.ndarray]:
-        """`rhs` as a function of one state and its time, for a solver that calls it thousands of times."""
+    def slope_of_one(
+        self, rates: Callable[[float], np.ndarray] | np.ndarray, start: float
+    ) -> Callable[..., np.ndarray]:
+        """`rhs` of one state and its time, from `start` on, for a solver that calls it thousands of times.
+
+        Without groups or pools, the same product takes a third of the calls to numpy.
+        """
         m = self.matrices
-        if self.groups or len(m.pool_of) or len(m.unsourced) or not len(m.infectors_of) or self.laws:
+        if self.groups or len(m.pool_of):
             return lambda state, time: self.rhs(state, rates(time) if callable(rates) else rates, time)
-        # Under mass action the flows are products of two sums, which takes a third of the calls to numpy.
-        living, sources = m.living[:, 0], m.source_of.T
-        partners = (m.infectors_of + m.living * m.spontaneous).T
-        change = m.change.T * (1 if callable(rates) else rates @ m.rate_of)
+        first = rates(start) if callable(rates) else rates
+        living, sources, levels_of = m.living[:, 0], m.source_of.T, m.levels_of.T
+        partners = (m.infectors_of + m.living * m.spontaneous).T if len(m.infectors_of) else None
+        formulas = self.laws and self.laws.on_numbers(first.tolist())
+        constant = first @ m.rate_of
+        is_linear = not (formulas or callable(rates))
+        change = m.change.T * (constant if is_linear else 1)
 
         def slope(state: np.ndarray, time: float) -> np.ndarray:
-            flows = sources.dot(state) * partners.dot(state)
-            if callable(rates):
-                flows *= rates(time).dot(m.rate_of)
-            return change.dot(flows) / living.dot(state)
+            flows = sources.dot(state) + m.unsourced if len(m.unsourced) else sources.dot(state)
+            if partners is not None:
+                flows *= partners.dot(state)
+            if not is_linear:
+                now = rates(time) if callable(rates) else None
+                coefficients = constant if now is None else now.dot(m.rate_of)
+                if formulas:
+                    values = formulas(levels_of.dot(state).tolist(), time, now is not None and now.tolist())
+                    coefficients = coefficients + m.formula_of.T.dot(values)
+                flows *= coefficients
+            return change.dot(flows) if partners is None else change.dot(flows) / living.dot(state)
 
         return slope
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 from epikoop.errors import suggest
 
@@ -14,7 +15,7 @@ _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[A-Za-z][
 _LONGEST, _MOST_BRACKETS, _DEEPEST = 5000, 40, 150
 _SHOWN = 30  # characters on either side of a fault
 
-_OPERATORS: dict[str, Callable[..., float]] = {
+OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -28,6 +29,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
     "max": max,
     "step": lambda x: (1 + (x > 0) - (x < 0)) / 2,
 }
+ON_NUMBERS = OPERATORS | _FUNCTIONS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +71,7 @@ def folded(node: Node) -> Node:
     if not (are_numbers and all(are_numbers)):
         return node
     try:
-        value = (_OPERATORS | _FUNCTIONS)[node.kind](*(operand.number for operand in node.operands))
+        value = ON_NUMBERS[node.kind](*(operand.number for operand in node.operands))
     except (OverflowError, ValueError):
         value = math.nan
     if not math.isfinite(value):

@@ -1,5 +1,6 @@
 """Evaluating formulas over numpy arrays or torch tensors, real or complex."""
 
+import math
 import operator
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epikoop.model.formula import Node
+from epikoop.model.formula import ON_NUMBERS, OPERATORS, Node
 
 _TINY = 1e-300
 
@@ -47,12 +48,48 @@ class Program:
         values = self._values([first, *others], time)
         outputs = [values[place] for place in self._outputs]
         if isinstance(first, np.ndarray):
-            if all(array.ndim == 1 for array in arrays):
-                return np.array(outputs)
             return np.stack(np.broadcast_arrays(values[0], *outputs)[1:], axis=-1)
         torch = library_of(first)
         outputs = [torch.full_like(values[0], o) if isinstance(o, float) else o for o in outputs]
         return torch.stack(torch.broadcast_tensors(values[0], *outputs)[1:], dim=-1)
+
+    def on_numbers(self, parameters: list[float]) -> Callable[..., list[float]]:
+        """For one state at a time, where Python's own numbers are far quicker than arrays.
+
+        The function takes a list of the states, the time, and perhaps other parameters than these. Unless it
+        gets others, whatever follows from them alone is computed only once.
+        """
+        values, outputs, at_time = self._blank.copy(), self._outputs, self._inputs - 1
+        of_parameters = slice(at_time - len(parameters), at_time)
+        steps: dict[bool, list[Any]] = {True: [], False: []}
+        for node, *places in self._steps:
+            steps[all(kind == "parameter" for kind, _ in node.leaves)].append(
+                (ON_NUMBERS[node.kind], *places)
+            )
+
+        def run(steps: list[Any]) -> None:
+            for function, at, one, other in steps:
+                try:
+                    values[at] = (
+                        function(values[one]) if other is None else function(values[one], values[other])
+                    )
+                except (ArithmeticError, ValueError):
+                    values[at] = math.nan
+
+        def evaluate(states: list[float], time: float, parameters: list[float] | None = None) -> list[float]:
+            if parameters:
+                values[of_parameters] = parameters
+                run(steps[True])
+            values[: len(states)] = (
+                [max(state, _TINY) for state in states] if self._needs_positive else states
+            )
+            values[at_time] = time
+            run(steps[False])
+            return [values[place] for place in outputs]
+
+        values[of_parameters] = parameters
+        run(steps[True])
+        return evaluate
 
     def first_fault(self, *arrays: np.ndarray, time: float) -> Node | None:
         """The first operation that gives no finite number."""
@@ -76,10 +113,13 @@ class Program:
             return self._places[node.kind, node.name]
         if node not in self._places:
             operands = [self._place(operand) for operand in node.operands]
-            self._places[node] = place = len(self._blank)
-            self._blank.append(node.number)
-            if operands:
-                self._steps.append((node, place, operands[0], operands[1] if operands[1:] else None))
+            alike = node.kind, node.number, *operands
+            if alike not in self._places:
+                self._places[alike] = place = len(self._blank)
+                self._blank.append(node.number)
+                if operands:
+                    self._steps.append((node, place, operands[0], operands[1] if operands[1:] else None))
+            self._places[node] = self._places[alike]
         return self._places[node]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,12 +135,8 @@ def _columns(array: Any) -> Any:
 def _function(kind: str, library: ModuleType) -> Callable[..., Any]:
     """Comparisons go by the real part, so that a complex step passes through them."""
     own: dict[str, Callable[..., Any]] = {
-        "+": operator.add,
-        "-": operator.sub,
-        "*": operator.mul,
-        "/": operator.truediv,
+        **OPERATORS,
         "^": operator.pow,
-        "negative": operator.neg,
         "min": lambda a, b: library.where(a.real > b.real, b, a),
         "max": lambda a, b: library.where(a.real < b.real, b, a),
         "step": lambda a: (library.sign(a.real) + 1) / 2,

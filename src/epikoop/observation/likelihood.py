@@ -87,6 +87,21 @@ class Likelihood(nn.Module):
             [KINDS[k].draw(expected[rows], self._at(rows), normal[rows]) for k, rows in self._runs]
         )
 
+    def check(self, stream: str, expected: np.ndarray) -> None:
+        """Refuse what the first guess expects of a stream, if its noise cannot take that."""
+        kind = self.noises[stream].kind
+        key = f"model.noise.streams.{plain_name(stream)}"
+        if kind == "binomial" and expected.max(initial=0) > 1:
+            raise InputError(
+                f"{key}: its formula gives {expected.max():.3g} at the first guess, but must be the chance of "
+                "a positive. Do not multiply it by the trials, or by 100."
+            )
+        if kind == "lognormal" and expected.min(initial=1) + float(self.floor[self._rows[stream].start]) <= 0:
+            raise InputError(
+                f"{stream} is not above 0 at the first guess, as log-normal noise needs. Set {key} to "
+                "gaussian, or change the guesses."
+            )
+
     @property
     def fitted(self) -> list[str]:
         """The streams whose sd is fitted with the rest."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from epikoop.model.checks import FASTEST_RATE, RESERVED_NAMES, USUAL_COUNTS, only_in_steps
 from epikoop.model.system import System
 from epikoop.model.turnover import BIRTHS
+from epikoop.options import FaultAt
 from epikoop.parameters.known import IMPORTATION
 from epikoop.parameters.options import MOST_PEOPLE, Rate
 
@@ -35,7 +36,7 @@ def _check_rate(system: System, name: str, rate: Rate) -> None:
     try:
         rate.check_guess(rate.lower, rate.upper)
     except ValueError as problem:
-        raise ValueError(f"rates.{name}: {problem}") from None
+        raise FaultAt(f"rates.{name}", str(problem)) from None
     if rate.reproduction and system.transmission != (name,):
         raise ValueError(
             f"rates.{name}.reproduction: {name} is not the only rate of transmission. Give its guess."
@@ -43,7 +44,10 @@ def _check_rate(system: System, name: str, rate: Rate) -> None:
     largest = max(rate.fixed or 0, rate.guess or 0)
     flows = system.plain_rates.get(name, [])
     if flows and rate.signed:
-        raise ValueError(f"rates.{name} is the rate of the flow {flows[0].label}, so must not be negative.")
+        raise FaultAt(
+            f"rates.{name}.{'lower' if rate.fixed is None else 'fixed'}",
+            f"must be greater than or equal to 0, since it is the rate of the flow {flows[0].label}.",
+        )
     if name in system.sizes and largest > MOST_PEOPLE:
         raise ValueError(f"rates.{name} is people a day, so must be at most {MOST_PEOPLE:g}. Lower it.")
     if system.is_per_person(name) and largest > FASTEST_RATE:

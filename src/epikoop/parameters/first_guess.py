@@ -74,6 +74,7 @@ def _seen_levels(
         logs = np.log(np.divide(stream.values, share) + floor @ mask)
         until = times <= stream.end[-1] + 1e-9
         level = np.exp(np.interp(times[until], stream.end, logs)) - floor @ mask
+        level[np.abs(level) < 1e-12 * (floor @ mask)] = 0  # but for rounding
         seen[np.ix_(until, mask > 0)] = level[:, None] / mask.sum()
     seen[0] = np.where(np.isnan(known), seen[0], known)
     return seen

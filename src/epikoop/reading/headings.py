@@ -46,7 +46,9 @@ PARTS = ("provincestate", "admin2")
 POPULATIONS = _words("population popdata2020 popdata2019 popdata2018 pop einwohner bevolkerung")
 # A column of values, and the column that says what each of them measures.
 VALUES = _words("observation oraclevalue value weeklycount metricvalue count counts n measurement")
-TARGETS = _words("target targetvariable indicator metric variable measure series casetype type stream observableid")
+TARGETS = _words(
+    "target targetvariable indicator metric variable measure series casetype type stream observableid"
+)
 STREAMS = {
     "cases": _words("""
         newcases newcase dailycases casesnew newconfirmed newconfirmedcases dailyconfirmed inccase

@@ -95,7 +95,7 @@ def _r0(fit: Fit) -> Finding:
     if drifts(fit.method, "R0"):
         headline = f"At the rates of the last day fitted, {headline}"
     text = "That many would be infected by one person if nobody were immune."
-    if r0.verdict in ("prior", "bound", "fixed"):
+    if r0.verdict in ("prior", "bound", "grid", "fixed"):
         text += f" It is {VERDICTS[r0.verdict]}."
     return headline, text
 

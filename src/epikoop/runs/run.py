@@ -148,19 +148,19 @@ def load(path: str | Path) -> Run:
     intervals = IntervalOptions(method="none" if asked == "none" else "laplace")
     outlook = Outlook.parse(of_run["outlook"]) if of_run.get("outlook") else None
     fit = conclude(restore(checkpoint), background, intervals, outlook=outlook)
+    try:
+        intervals_then = _stored_intervals(results) if results.is_file() else {}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        intervals_then = {}
+        warnings.append("results.json is damaged, so all results are those of the checkpoint.")
     if stored_results.KEY in checkpoint:
         try:
             stored_results.put_back(fit, checkpoint[stored_results.KEY])
         except ValueError:
             warnings.append(f"The results in {path.name} are damaged, so they were computed again.")
-    elif (
-        asked in ("bootstrap", "profile") and results.is_file()
-    ):  # of format 1 or 2, and too slow to do again
-        try:
-            for name, ends in _stored_intervals(results).items():
-                fit.parameters.loc[name, ["lower", "upper"]] = ends
-        except (ValueError, KeyError, TypeError, AttributeError):
-            warnings.append(f"results.json is damaged, so the {asked} intervals gave way to Laplace's.")
+    elif asked in ("bootstrap", "profile"):  # of format 1 or 2, and too slow to do again
+        for name, ends in intervals_then.items():
+            fit.parameters.loc[name, ["lower", "upper"]] = ends
     fit.warnings += warnings
     return Run(fit)
 

@@ -23,13 +23,14 @@ def solve(
 ) -> np.ndarray:
     """The states at increasing `times`, from `initial` at `times[0]`, by LSODA. All NaN if it fails."""
     elapsed = np.asarray(times, dtype=float) - times[0]
+    start = float(times[0])
     varying = callable(rates) or system.uses_time
     budget = _CALLS + (int(_CALLS_A_DAY * elapsed[-1]) if varying else 0)
     # Neither step over a day's change in the rates, nor ask for them after the last time.
     limits = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
     with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
         for floor in _FLOORS if varying else _FLOORS[:1]:
-            slope = _with_budget(system.equations.slope_of_one(rates), times[0], budget)
+            slope = _with_budget(system.equations.slope_of_one(rates, start), start, budget)
             try:
                 states = odeint(
                     slope, initial, elapsed, rtol=rtol, atol=rtol * floor, mxstep=budget, **limits

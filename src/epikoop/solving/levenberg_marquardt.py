@@ -71,6 +71,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         """Whether the last step stalled, and no less damped step is predicted to gain more."""
         return self.param_groups[0]["converged"]
 
+    def start_over(self, parameters: Iterable[Tensor]) -> None:
+        """As if it had just been made for these."""
+        self.param_groups[0].update(self.defaults, params=list(parameters))
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Problem]) -> None:  # type: ignore[override]
         """Take the least damped step that lowers the loss."""

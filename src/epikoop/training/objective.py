@@ -66,6 +66,14 @@ class Objective(LightningModule):
     def refit_noise(self) -> None:
         """Move the size of any noise that is fitted to the likeliest, for the fit as it stands."""
 
+    def is_resolved(self, losses: dict[str, float]) -> bool:
+        """Whether a fit that ends with these losses would stay as it is on a finer grid."""
+        return True
+
+    def refine(self) -> bool:
+        """Go over to a finer grid, if there is room for one. The solved parameters may be new ones then."""
+        return False
+
     def objection(self) -> str | None:
         """Why the fit, as it has ended, is no answer."""
         return None

@@ -17,10 +17,15 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
 from epikoop.training.objective import POLISH
-from epikoop.training.schedule import Schedule
-from epikoop.training.stages import Stage
+from epikoop.training.schedule import REFINED, TOO_COARSE, Schedule
 
 EVENTS = "events.out.tfevents.*.epikoop"
+_REASONS = {
+    "converged": "converged after",
+    "max_steps": "used its",
+    REFINED: "went on to a finer grid after",
+    TOO_COARSE: "found its grid too coarse after",
+}
 
 
 class EventFile(Logger):
@@ -106,10 +111,10 @@ class StageBar(Callback):
             return
         row = schedule.history[-1]
         loss = f"loss {row['loss/total']:.4g}"
-        for ending, stage in list(zip(schedule.endings, schedule.stages, strict=False))[self._told :]:
-            reason = "converged after" if ending["reason"] == "converged" else "used its"
+        for ending in schedule.endings[self._told :]:
+            reason = _REASONS[ending["reason"]]
             steps = "1 step" if ending["steps"] == 1 else f"{ending['steps']:,} steps"
-            self._bar.console.print(f"{_title(stage)}: {reason} {steps}, {loss}", soft_wrap=True)
+            self._bar.console.print(f"{_title(row)}: {reason} {steps}, {loss}", soft_wrap=True)
         self._told = len(schedule.endings)
         if not schedule.finished:
             stage = schedule.stages[schedule.index]
@@ -129,6 +134,7 @@ class StageBar(Callback):
     on_exception = teardown
 
 
-def _title(stage: Stage) -> str:
-    weighted = stage.name == POLISH and "physics" in stage.loss_settings.terms
-    return f"{stage.name}, physics weight {stage.loss_settings.physics_weight:g}" if weighted else stage.name
+def _title(row: dict[str, Any]) -> str:
+    """Of the stage that wrote this row of the history."""
+    weighted = row["stage"] == POLISH and "loss/physics" in row
+    return f"{row['stage']}, physics weight {row['physics_weight']:g}" if weighted else row["stage"]

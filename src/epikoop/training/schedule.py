@@ -15,6 +15,7 @@ from epikoop.solving.flat import assign
 from epikoop.training.objective import POLISH, Objective
 from epikoop.training.stages import Position, Stage
 
+REFINED, TOO_COARSE = "refined", "too_coarse"  # why a last round ended whose grid was too coarse
 _MOST_ROLLBACKS = 3
 _SAVED = ("index", "rollbacks", "failure", "endings", "history")  # in a checkpoint, with the position
 _ADVICE = (
@@ -92,10 +93,23 @@ class Schedule(Callback):
 
         position.steps += steps
         self._record(objective, self.step + steps, losses)
-        if stage.converged(optimizer, position, losses["total"]):
-            self._end_stage(objective, "converged")
-        elif position.steps == stage.options.steps:
-            self._end_stage(objective, "max_steps")
+        converged = stage.converged(optimizer, position, losses["total"])
+        if not converged and position.steps < stage.options.steps:
+            return
+        if not (self._is_last and stage.name == POLISH) or objective.is_resolved(losses):
+            self._end_stage(objective, "converged" if converged else "max_steps")
+        elif objective.refine():
+            self._polish_again(objective, optimizers)
+        else:
+            self._end_stage(objective, TOO_COARSE)
+
+    def _polish_again(self, objective: Objective, optimizers: list[Any]) -> None:
+        """From the loosest round, since the coarse grid may have led the rates far astray."""
+        self.endings.append({"stage": POLISH, "steps": self.position.steps, "reason": REFINED})
+        self.position = Position()
+        self.index = [stage.name for stage in self.stages].index(POLISH)
+        for optimizer in optimizers[self.index :]:
+            optimizer.optimizer.start_over(objective.solved_parameters())
 
     def _begin_stage(self, objective: Objective, batch: Any) -> None:
         stage = self.stages[self.index]
