@@ -118,8 +118,8 @@ ZOO = {
 
 
 def rahman(p, times):
-    def slope(x, _):
-        s, i1, i2, i3, t1, t2, t3 = x
+    def slope(x, time):
+        s, i1, i2, i3, _, t2, t3 = x
         force = p["beta"] * (p["m1"] * i1 + i2 + p["m3"] * i3 + 0.04 * x[4:].sum()) / x.sum()
         new = s * force * np.exp(-p["alpha"] * x[1:].sum())
         passing = [

@@ -320,3 +320,12 @@ def test_rates_are_scored_as_rates(finished, counts, tmp_path):
     for model in ("PINN", "out"):
         wis = list(20 * ours[ours.model == model].wis)
         assert wis == pytest.approx(list(of_people.query("model == 'PINN'").wis), rel=0.01)
+
+
+def test_a_backtest_of_format_2_keeps_its_fits_and_continues(example_counts, tmp_path, capsys):
+    stored = Path(__file__).parent / "format_2"
+    out = shutil.copytree(stored, tmp_path / "out")
+    next(out.glob("fits/2024-04-27-*")).unlink()
+    assert backtest(example_counts, out, "--data.population", "2e6", *DATES) == 0
+    assert "1 of 2 fits" in capsys.readouterr().out
+    pd.testing.assert_frame_equal(table_of(out, "summary"), table_of(stored, "summary"), rtol=1e-4)

@@ -48,3 +48,13 @@ def test_it_resumes_to_the_same_estimates(folder, tmp_path, monkeypatch):
     (out / "results.json").unlink()
     assert main(["train", "--out", str(out), "--resume"]) == 0
     assert estimates(out) == pytest.approx(estimates(folder), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["mpox/least_squares", "mpox/pinn", "sirsd/ebola", "data/ages.yaml"])
+def test_a_shipped_config_keeps_its_results(name, monkeypatch):
+    """benchmarks/shipped.py checks them all."""
+    monkeypatch.chdir(Path(__file__).parents[2])
+    recorded = json.loads((RUNS[0].parent / "shipped.json").read_text(encoding="utf-8"))[name]
+    run = epikoop.fit(config=name)
+    found = run.parameters.estimate.to_dict() or run.metrics
+    assert {key: found[key] for key in recorded} == pytest.approx(recorded, rel=1e-3)

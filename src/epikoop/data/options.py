@@ -4,7 +4,14 @@ from datetime import date
 from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator, field_validator, model_validator
+from pydantic import (
+    Field,
+    PositiveFloat,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from epikoop.data.simulation import Simulation
 from epikoop.reading.options import ReadOptions
@@ -19,6 +26,7 @@ def _date_or_day(value: Any, convert: ValidatorFunctionWrapHandler) -> Any:
         raise ValueError(f"{value!r} is no date. Write one as 2020-03-01, or give a day number.") from None
 
 
+Trials = Annotated[PositiveFloat | str, Field(union_mode="left_to_right")]  # a number, or a column
 Moment = Annotated[float | date, WrapValidator(_date_or_day)]
 
 
@@ -50,7 +58,7 @@ class DataOptions(ReadOptions):
     horizon: float = Field(28, ge=0, le=MAX_DAYS)
     known_ahead: list[str] = []  # the inputs whose values after the cut-off a fit may use
     levels_at: Literal["start", "noon", "end"] = "start"  # of the day on which a level is dated
-    trials: dict[str, float | str] = {}  # of the streams with binomial noise: a number, or a column
+    trials: dict[str, Trials] = {}  # of the streams with binomial noise
     bin_days: int = Field(7, ge=1)
     as_compartments: bool = False
     collocation_step: float | None = Field(None, gt=0)

@@ -36,7 +36,7 @@ def _of_each_row(
         first, stop = (np.searchsorted(rows.end, edge, side="right") for edge in (stream.start, stream.end))
         return totals[stop] - totals[first]
     # A level has the trials of the last row that begins by its day.
-    days = np.array(stream.end) - 1e-9 * (options.levels_at == "end") + 1e-9 * (options.levels_at != "end")
+    days = np.array(stream.end) + (-1e-9 if options.levels_at == "end" else 1e-9)
     last = np.searchsorted(rows.start, days, side="right") - 1
     return np.where((last >= 0) & (days < rows.end.to_numpy()[last]), rows.value.to_numpy()[last], np.nan)
 
@@ -47,10 +47,11 @@ def _tested(stream: Stream, trials: np.ndarray) -> Stream:
     are_shares = not stream.is_count and values.max() <= 1 and (values % 1).any()
     positives = values * trials if are_shares else values
     if (wrong := ~((positives >= 0) & (positives <= trials))).any():
-        at = wrong.argmax()
+        at, name = wrong.argmax(), split(stream.name)[0]
         raise InputError(
-            f"{stream.name} is {values[at]:g} on day {stream.start[at]:g} of the window, among {trials[at]:g} "
-            f"trials. Give the positives or their share, and correct model.noise.streams.{stream.name}.trials."
+            f"{stream.name} is {values[at]:g} on day {stream.start[at]:g} of the window, among "
+            f"{trials[at]:g} trials. Give the positives or their share, and check "
+            f"model.noise.streams.{name}.trials."
         )
     kept = trials > 0
     values = values if stream.is_count else positives / trials.clip(min=1e-300)

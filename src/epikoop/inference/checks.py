@@ -14,6 +14,7 @@ from epikoop.training.schedule import TOO_COARSE, Schedule
 
 _NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
 _TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
+_ROUGHNESS_ERROR = 5.6  # over √n: 3.5 sd of the logarithm of the noise that is read from n points
 _TOO_SMOOTH = 0.5  # the correlation of neighbouring residuals
 
 
@@ -24,8 +25,9 @@ def training_warnings(schedule: Schedule) -> list[str]:
         warnings.append(f"The last stage ran out of steps. Raise model.schedule.{stage}.steps to converge.")
     elif schedule.status == TOO_COARSE:
         warnings.append(
-            "The grid is too coarse for this trajectory, so the estimates may be far outside their intervals. "
-            "Leave out any model.resolution and model.hidden, shorten the window, or use --model LeastSquares."
+            "The grid is too coarse for this trajectory, so the estimates may be far outside their "
+            "intervals. Leave out any model.resolution and model.hidden, shorten the window, or use "
+            "--model LeastSquares."
         )
     elif schedule.status == "stopped":
         warnings.append("Training is not finished. Continue it with --resume.")
@@ -56,6 +58,11 @@ def _physics_warnings(method: Method) -> list[str]:
     noise = max(method.relative_noise, *method.likelihood.dispersions.values(), _NEGLIGIBLE)
     if (gap := departure(method)) <= noise:
         return []
+    if np.isnan(gap) and not method.system.is_mass_action:
+        return [
+            "The model cannot be solved to the end of the horizon at the fitted rates: a state falls below 0 "
+            "or grows without bound. Do not trust the estimates. Shorten data.horizon, or change the model."
+        ]
     return [
         f"Solving the model with the fitted rates departs from the fitted trajectory by {gap:.1%}, "
         f"more than the noise ({noise:.1%}), so the rates do not explain it. Lower model.resolution, "
@@ -66,6 +73,7 @@ def _physics_warnings(method: Method) -> list[str]:
 def _data_warnings(method: Method) -> list[str]:
     likelihood, streams = method.likelihood, method.observations.streams
     residuals = likelihood(method.expected(method.sampler)).split([len(s.values) for s in streams])
+    shared = sum(len(stream.values) for stream in streams if not likelihood.noises[stream.name].pool)
     unfitted = []
     for stream, rows in zip(streams, residuals, strict=True):
         negligible = (
@@ -73,7 +81,9 @@ def _data_warnings(method: Method) -> list[str]:
             if stream.name in likelihood.dispersions
             else _NEGLIGIBLE / likelihood.noises[stream.name].relative
         )
-        if _is_systematic(rows.numpy(), negligible):
+        is_read = not likelihood.noises[stream.name].pool  # from the roughness, which few points tell poorly
+        too_large = max(_TOO_LARGE, np.exp(_ROUGHNESS_ERROR / np.sqrt(shared))) if is_read else _TOO_LARGE
+        if _is_systematic(rows.numpy(), negligible, too_large):
             unfitted.append(stream.name)
     if not unfitted:
         return []
@@ -102,8 +112,8 @@ def reproduction_warnings(method: Method) -> list[str]:
     if not (reason := method.model.is_epidemic and why_no_r(method)):
         return []
     return [
-        f"R0 and effective R are left out, since {reason}. If the model has them, write each new infection as "
-        "a flow of its own, and list the infected states under model.dynamics.infected."
+        f"R0 and effective R are left out, since {reason}. If the model has them, write each new infection "
+        "as a flow of its own, and list the infected states under model.dynamics.infected."
     ]
 
 
@@ -120,10 +130,10 @@ def group_warnings(method: Method) -> list[str]:
     return found
 
 
-def _is_systematic(residuals: np.ndarray, negligible: float) -> bool:
+def _is_systematic(residuals: np.ndarray, negligible: float, too_large: float) -> bool:
     """The lag-1 autocorrelation of white noise has the sd `1 / √n`, and must pass 3.5 of those too."""
     size = np.sqrt(np.mean(residuals**2))
     if size <= negligible:
         return False
     correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-    return bool(size > _TOO_LARGE or correlation > max(_TOO_SMOOTH, 3.5 / np.sqrt(len(residuals))))
+    return bool(size > too_large or correlation > max(_TOO_SMOOTH, 3.5 / np.sqrt(len(residuals))))

@@ -52,7 +52,9 @@ def basic_r(method: Method, states: np.ndarray, posterior: Posterior | None) -> 
     rates_at = method.curves.shifting(torch.tensor(days), without=effects_of(method))
     to_disease_free = generation.to_disease_free(method.system)
     before = np.tile(states[0] @ to_disease_free, (len(days), 1))
-    value, by_state, by_curve = reproduction(method.system, before, 0 * days, rates_at, len(method.learned))
+    value, by_state, by_curve = reproduction(
+        method.system, before, 0 * days + generation.ONSET, rates_at, len(method.learned)
+    )
     if posterior is None:
         return value[0], np.full(len(days), np.nan)
     by_start, by_curve = by_state[:1] @ to_disease_free.T, by_curve[:1]

@@ -96,7 +96,7 @@ def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, flo
     for stream, pool in zip(streams, pools, strict=True):
         rows = torch.tensor(pool_of_row == pool)
         squares = residuals[rows].square().sum()
-        freedom = (1 - leverage[rows]).sum()
+        freedom = (1 - leverage[rows]).sum().clamp(min=0)
         found = float((_PRIOR_POINTS + squares) / (_PRIOR_POINTS + freedom)) ** 0.5
         own = noises[stream.name]
         least = 1.0 if own.is_stated or own.is_fitted else LEAST_NOISE / method.relative_noise

@@ -18,6 +18,7 @@ from epikoop.model.system import System
 _DETERMINED_WITHIN = 1.25  # the factor, either way, to which the data alone must hold a parameter
 _DRIFT_DETERMINED_WITHIN = 1.5  # a drifting rate is judged day by day, which asks more of the data
 _TRADE_OFF = 0.9  # correlation
+_MOST_TRADE_OFFS = 12
 _COLUMNS = ["estimate", "lower", "upper", "identified", "verdict"]
 
 
@@ -61,7 +62,7 @@ def drifts(method: Method, name: str) -> bool:
 
 
 def trade_offs(method: Method, posterior: Posterior | None) -> list[tuple[str, str, float]]:
-    """The pairs of shared parameters whose errors go together, with their correlation."""
+    """The pairs of shared parameters whose errors go together most closely, with their correlation."""
     last = int(method.observations.last_day)
     directions = {
         name: rows[last] / sd(rows[last])
@@ -69,7 +70,8 @@ def trade_offs(method: Method, posterior: Posterior | None) -> list[tuple[str, s
         if name not in method.curves.of_groups and rows[last].any()
     }
     pairs = [(a, b, float(directions[a] @ directions[b])) for a, b in combinations(directions, 2)]
-    return [pair for pair in pairs if abs(pair[2]) > _TRADE_OFF]
+    closest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_TRADE_OFFS]
+    return [pair for pair in pairs if pair in closest and abs(pair[2]) > _TRADE_OFF]
 
 
 def _estimate(
@@ -140,7 +142,7 @@ def _noise_sds(method: Method, posterior: Posterior | None) -> dict[str, Estimat
     likelihood, found = method.likelihood, {}
     for name, _, log_sd in likelihood.likeliest(method.expected(method.sampler)) if likelihood.fitted else ():
         value = likelihood.sd_of(name)
-        # The likeliest sd is too small by the degrees of freedom that the fit took, and the posterior's is not.
+        # The likeliest sd is too small by the degrees of freedom that the fit took.
         lower = float(interval(np.array(value), np.array(log_sd))[0])
         upper = value**2 / lower * max(posterior.noise[name], 1) if posterior else np.nan
         found[f"sd_{name}"] = Estimate(value, lower, upper, "data") if posterior else Estimate(value)

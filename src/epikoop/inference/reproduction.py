@@ -27,7 +27,7 @@ class Reproduction(NamedTuple):
 def reproduction(
     system: System, states: np.ndarray, times: np.ndarray, rates_at: Callable[[Tensor], Tensor], curves: int
 ) -> Reproduction:
-    """A row a day. `rates_at` gives the rates from shifts of so many `curves`, as `RateCurves.shifting` does."""
+    """A row a day. `rates_at` takes shifts of so many `curves`, and comes from `RateCurves.shifting`."""
     rates = rates_at(torch.zeros(len(times), curves, dtype=torch.float64)).numpy()
     new_infections, sojourn = generation.next_generation(system, states, rates, times)
     matrices = new_infections @ sojourn

@@ -35,4 +35,4 @@ def sampled_jacobian(method: Method, sampler: Sampler, elementwise: Callable[[Te
 
 
 def _differentiated(method: Method, compute: Callable[[], Tensor], rows: int) -> Tensor:
-    return dense_jacobian(method, method.solved_parameters(), compute, rows).nan_to_num()
+    return dense_jacobian(method, method.solved_parameters(), compute, rows).nan_to_num(posinf=0, neginf=0)

@@ -33,13 +33,14 @@ class Weights(NamedTuple):
 class Expansion(NamedTuple):
     weights: Weights
     fields: Tensor  # (fields, points, states)
-    damped: Tensor  # (fields,): what each takes of the damping of the operator
+    damped: Tensor  # (fields,), 1 for those whose generator takes the operator's damping
+    pace: Tensor | float  # that the damping is divided by: a rate, times the sum of those fields' weights
 
 
 def linear_in_rates(equations: Equations, rates: Tensor, states: Tensor) -> Expansion:
     fields = equations.rhs(states, torch.ones_like(rates).diag()[:, None])
-    damped = (1 / rates.sum().clamp(min=1e-30) ** 2).expand(len(rates))
-    return Expansion(Weights(None, states[:0], states[:0]), fields, damped)
+    weights = Weights(None, states[:0], states[:0])
+    return Expansion(weights, fields, torch.ones_like(rates), rates.sum().clamp(min=1e-30) ** 2)
 
 
 def around(
@@ -61,5 +62,5 @@ def around(
 
     centre, snapshots = departures(states)
     fields = torch.cat([centre[None], torch.tensordot((mixes[:, kept] / sizes[kept]).T, snapshots, dims=1)])
-    damped = nn.functional.pad(rates.new_tensor([1 / speed]), (0, len(fields) - 1))
-    return Expansion(Weights(equations, probes, projection), fields, damped)
+    damped = nn.functional.pad(rates.new_ones(1), (0, len(fields) - 1))
+    return Expansion(Weights(equations, probes, projection), fields, damped, speed)

@@ -98,9 +98,9 @@ def regress_operator(
     generators = whitening @ total(slopes.mT @ weighted) @ whitening.T
     projected = torch.tensordot(centre, generators, dims=1)
     exact = whitening @ total(at_rates.T * weights @ at_rates) @ whitening.T
-    damping = _DAMPING * (exact - projected @ projected.T) * expansion.damped[:, None, None]
-    # Without this, redundant features would pass for conserved.
-    damping = damping + _RIDGE * whitening @ whitening.T * (expansion.damped > 0)[:, None, None]
+    damping = _DAMPING * (exact - projected @ projected.T) / expansion.pace
+    damping = damping + _RIDGE * whitening @ whitening.T  # or redundant features would pass for conserved
+    damping = damping * expansion.damped[:, None, None]
     readout = total(lifting.outputs(states).T @ weighted) @ whitening.T
     return LearnedOperator(lifting, expansion.weights, whitening, generators - damping, readout)
 

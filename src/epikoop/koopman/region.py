@@ -58,7 +58,7 @@ class Region:
     def moved(self, seeds: np.ndarray, mixes: np.ndarray, immune: np.ndarray) -> np.ndarray:
         """The start with its infected times `seeds`, and a share `immune` more.
 
-        The infected and the quantities are also multiplied by `mixes`. The susceptible make up the difference.
+        The infected and the quantities are also multiplied by `mixes`. The susceptible make up the rest.
         """
         system = self.system
         is_free = ~system.is_compartment | (not system.roles.infected)

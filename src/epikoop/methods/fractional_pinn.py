@@ -63,9 +63,10 @@ class FractionalPINN(PINN):
         super()._start(guess)
 
     def states_of(self, logits: Tensor) -> Tensor:
-        if self._softplus:
-            return self.sizes * nn.functional.softplus(logits) - self.floor
-        return super().states_of(logits)
+        if not self._softplus:
+            return super().states_of(logits)
+        states = nn.functional.softplus(logits)
+        return (states if self.system.is_compartment.all() else states * self.sizes) - self.floor
 
     def logits(self, states: Tensor) -> Tensor:
         if self._softplus:

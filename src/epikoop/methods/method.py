@@ -29,10 +29,10 @@ from epikoop.parameters.coupled_guess import centre_on_r, coupled_guess
 from epikoop.parameters.curve import RateCurve
 from epikoop.parameters.curves import RateCurves
 from epikoop.parameters.first_guess import FirstGuess
-from epikoop.parameters.floors import floors, level_floors
+from epikoop.parameters.floors import floors, stream_floors
 from epikoop.parameters.initial_state import InitialPrior
 from epikoop.parameters.known import GROWTH, Drivers
-from epikoop.parameters.slips import slips
+from epikoop.parameters.slips import slips, unit_slips
 from epikoop.solving import ranks
 from epikoop.training.objective import LossSettings
 from epikoop.training.schedule import Schedule
@@ -88,11 +88,14 @@ class Method(Scheduled):
     def _check_observed(self, guess: FirstGuess) -> None:
         """A formula may give what the noise of its stream cannot take."""
         system = self.system
+        self._unit_slips: list[str] = []
         readable = system.readable(system.equations, guess.states, guess.rates, guess.times)
         for stream in self.observations.levels if system.observed else ():
             if stream.name not in system.levels:
                 in_window = (guess.times >= stream.end[0]) & (guess.times <= stream.end[-1])
-                self.likelihood.check(stream.name, readable[in_window] @ system.readouts[stream.name])
+                expected = readable[in_window] @ system.readouts[stream.name]
+                self.likelihood.check(stream.name, expected)
+                self._unit_slips += unit_slips(system, stream, expected, self.observations.population)
 
     def _build_dynamics(self) -> None:
         """The model as it is solved, the streams that it has a place for, and its rates."""
@@ -110,7 +113,7 @@ class Method(Scheduled):
                 "abruptly. Use --model LeastSquares, or PINN without hidden layers."
             )
         self.system = options.in_groups(self.drivers.system, given.groups, self.drivers.given_by_group)
-        step = self.settled("collocation_step", lambda: given.collocation_step)
+        step = self.settled("collocation_step", lambda: refinement.first_step(self.system, given))
         self.observations = matching.to_fit(given, self.system).model_copy(update={"collocation_step": step})
         for field, matrix in self.system.equations.matrices._asdict().items():
             self.register_buffer(f"_{field}", torch.tensor(matrix), persistent=False)
@@ -126,8 +129,8 @@ class Method(Scheduled):
         self.register_buffer("sizes", torch.tensor(np.where(system.is_compartment, 1, largest)))
         self._has_floor = floor.any()
         self.sampler = self.sampler_for(observations.streams)
-        of_levels = level_floors(system, observations, floor)
-        self.likelihood = Likelihood(observations, self.options.noise, system, of_levels)
+        of_streams = stream_floors(system, observations, floor)
+        self.likelihood = Likelihood(observations, self.options.noise, system, of_streams)
         self.relative_noise: float = self.settled("relative_noise", lambda: self.likelihood.relative_noise)
 
     def sampler_for(self, streams: list[Stream], observations: Observations | None = None) -> Sampler:
@@ -316,6 +319,7 @@ class Method(Scheduled):
     def _finer_grid(self) -> dict[str, Any]:
         """The choices that are kept or halved. The others are made anew."""
         kept = {name: value for name, value in self.grid_choices.items() if name != "edges"}
+        kept["halvings"] = kept.get("halvings", 0) + 1
         return kept | {
             name: kept[name] / 2 for name in ("collocation_step", "resolution", "onset") if name in kept
         }
@@ -358,4 +362,4 @@ class Method(Scheduled):
     def slips(self) -> list[str]:
         """What the user may not have meant."""
         in_days = bool(self.given.first_date) or self.model.name != "custom"
-        return slips(self.options.system, self.options.rates, in_days)
+        return slips(self.options.system, self.options.rates, in_days) + self._unit_slips

@@ -100,7 +100,7 @@ class MethodOptions(Options):
             raise InputError(f"{method} cannot take {names}. Use --model PINN or LeastSquares.")
 
     def in_groups(self, system: System, sizes: dict[str, float], from_data: Collection[str]) -> System:
-        """`system` for each of the data's groups, if any. Each has its own column of the rates `from_data`."""
+        """`system` in the data's groups, if any. Each has its own column of the rates `from_data`."""
         named = (*self.initial_state, *self.noise.dispersion, *self.noise.streams)
         of_groups = [name for name in named if group_of(name)]
         if not sizes:

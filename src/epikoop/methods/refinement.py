@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from epikoop.data.observations import Observations
 from epikoop.data.window import MAX_POINTS
+from epikoop.model.system import System
 from epikoop.simulate import reference
 from epikoop.simulate.stepping import rate_spline
 
@@ -20,7 +22,9 @@ if TYPE_CHECKING:
 # What the grid may add to the loss: so much, or this share of the data's own term if the model fits poorly.
 _ALLOWED, _SHARE = 1.0, 0.01
 _ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT = 5.0, 0.25  # a drift is meant to be followed loosely
+_FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
+_MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
 _FINER = 4  # than the fit's grid is the one that it is checked on
 
 
@@ -28,27 +32,41 @@ def excess(method: "Method", losses: dict[str, float]) -> float:
     """The grid's error over what is allowed. `losses` are those of the last stage."""
     drifts = any(curve.drift for curve in method.learned)
     allowed, share = (_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT) if drifts else (_ALLOWED, _SHARE)
-    error = losses.get("physics", 0.0) + (0.0 if drifts else _error_between_points(method))
+    error = losses.get("physics", 0.0)
+    if not (drifts or method.options.has_order):
+        error += _error_of_integration(method)
     return error / max(allowed, share * losses["data"])
 
 
+def first_step(system: System, observations: Observations) -> float:
+    """The data's own, unless the window is so short that a day cannot be the system's unit of time."""
+    if system.is_mass_action or observations.counts:
+        return observations.collocation_step
+    finest = 8 * observations.span / MAX_POINTS
+    return min(observations.collocation_step, max(observations.last_day / _FEWEST_STEPS, finest))
+
+
 def can_halve(method: "Method") -> bool:
-    step = method.observations.collocation_step
-    is_new = step > method.given.collocation_step / 2**_MOST_HALVINGS * 1.5
-    return is_new and 2 * method.observations.span / step <= MAX_POINTS
+    points = 2 * method.observations.span / method.observations.collocation_step
+    most = _MOST_POINTS_WITH_MEMORY if method.options.has_order else MAX_POINTS
+    return method.grid_choices.get("halvings", 0) < _MOST_HALVINGS and points <= most
+
+
+def _has_kinks(method: "Method") -> bool:
+    """Whether splines meet the equations at every collocation point, and so show no error there."""
+    return method.drivers.need_fine_basis and method.follows_breaks and "physics" in method.final_loss.terms
 
 
 @torch.no_grad()
-def _error_between_points(method: "Method") -> float:
+def _error_of_integration(method: "Method") -> float:
     """How far the data's residuals move when counts, and a trajectory with kinks, are integrated closely."""
     observations = method.observations
-    has_kinks = method.drivers.need_fine_basis and method.follows_breaks and "physics" in method.term_names()
-    if method.options.has_order or not (observations.counts or has_kinks):
+    if not (observations.counts or _has_kinks(method)):
         return 0.0
     finer = observations.model_copy(update={"collocation_step": observations.collocation_step / _FINER})
     sampler = method.sampler_for(observations.streams, finer).to(method.floor.device)
     states = method(sampler.times)
-    if has_kinks:  # splines that meet the equations at every point show no error there
+    if _has_kinks(method):
         times = sampler.times.cpu().numpy()
         mesh = finer.grid(finer.collocation_step)
         rates = rate_spline(mesh, method.rates(states.new_tensor(mesh)).cpu().numpy())

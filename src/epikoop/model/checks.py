@@ -39,6 +39,8 @@ def check_formulas(system: System) -> None:
         is_taken = name in USUAL_COUNTS and name in (*model.compartments, *system.parameters)
         # What is observed may be a `define` under the same name.
         uses = names.count(name) - (name in model.define and name in model.observed)
+        if name in model.observed and name in system.parameters:
+            raise ValueError(f"a formula uses {name!r}, which is only observed. Give it under define too.")
         if name in RESERVED_NAMES or is_taken or uses > 1:
             raise ValueError(f"the name {name!r} is reserved or used twice. Choose another.")
     if not system.parameters:
@@ -141,8 +143,9 @@ def _check_roles(system: System) -> None:
 
 def _check_stages(system: System) -> None:
     model = system.model
-    others = [flow for at, flow in enumerate(model.flows) if at not in system.roles.infections]
-    passing = {flow.source for flow in others if flow.is_per_capita} - {system.roles.susceptible}
-    passing -= {flow.source for flow in model.flows if flow.size}
+    if not model.stages:
+        return
+    passing = {flow.source for at, flow in enumerate(model.flows) if system.ends_period(at)}
+    passing -= {system.roles.susceptible, *(flow.source for flow in model.flows if flow.size)}
     if endless := [name for name in model.stages if name not in passing]:
         raise ValueError(f"stages: {endless[0]!r} is no period that ends at a rate of its own. Leave it out.")

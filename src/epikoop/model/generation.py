@@ -10,6 +10,7 @@ from epikoop.model.roles import links_of, reached_from
 if TYPE_CHECKING:
     from epikoop.model.system import System
 
+ONSET = 1e-9  # the time of R0: day 0, but past any step that is taken then
 _ENDLESS = 1e9  # an R0 that only the leak keeps finite
 
 
@@ -77,7 +78,7 @@ def why_no_r(system: "System", start: np.ndarray, rates: np.ndarray) -> str | No
         enters = flow.source and flow.source not in roles.infected and flow.target in roles.infected
         if enters and at not in roles.infections and roles.infected.intersection(law.names("state")):
             return f"the flow {flow.label} depends on the infected, yet goes on without them"
-    new_infections, sojourn = next_generation(system, start @ to_disease_free(system), rates, 0.0)
+    new_infections, sojourn = next_generation(system, start @ to_disease_free(system), rates, ONSET)
     if (sojourn < -1e-9 * np.abs(sojourn).max()).any():
         return "the infected states grow even without new infections"
     if not 1 / _ENDLESS < spectral_radius(new_infections, sojourn) < _ENDLESS:
@@ -87,7 +88,7 @@ def why_no_r(system: "System", start: np.ndarray, rates: np.ndarray) -> str | No
 
 def offspring_by_group(system: "System", state: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """How many people one infected member of each group infects on day 0."""
-    new_infections, sojourn = next_generation(system, state, rates, 0.0)
+    new_infections, sojourn = next_generation(system, state, rates, ONSET)
     return (new_infections @ sojourn).sum(axis=-2) @ entries(system, new_infections).T
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from epikoop.model.formula import ON_NUMBERS, OPERATORS, Node
 
-_TINY = 1e-300
+_TINY = 1e-30
 
 
 def library_of(array: Any) -> Any:
@@ -45,6 +45,7 @@ class Program:
         first, *others = arrays
         if self._needs_positive:
             first = first * (first.real >= 0) + _TINY
+            time = time if time is None else time + _TINY
         values = self._values([first, *others], time)
         outputs = [values[place] for place in self._outputs]
         if isinstance(first, np.ndarray):

@@ -25,8 +25,8 @@ def stages_of(names: Iterable[str], stages: Mapping[str, int]) -> tuple[str, ...
     )
 
 
-def staged(flow: Flow, stages: Mapping[str, int], is_infection: bool) -> Iterator[Flow]:
-    """The flows that take its place."""
+def staged(flow: Flow, stages: Mapping[str, int], ends_period: bool) -> Iterator[Flow]:
+    """The flows that take its place. Unless it `ends_period`, it acts on every stage alike."""
 
     def copy(**changes: object) -> Flow:
         return flow.model_copy(update=changes)
@@ -36,7 +36,7 @@ def staged(flow: Flow, stages: Mapping[str, int], is_infection: bool) -> Iterato
         return
     chain = stages_of([flow.source], stages) if flow.source else (None,)
     entry = flow.target and stages_of([flow.target], stages)[0]
-    if is_infection or not flow.is_per_capita:  # infection and doses reach people at any stage
+    if not ends_period:
         sums = {key: stages_of(getattr(flow, key), stages) for key in ("infectors", "drawn_from")}
         yield from (copy(source=stage, target=entry, **sums) for stage in chain)
         return

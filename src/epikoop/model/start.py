@@ -1,9 +1,10 @@
 """What is known of the state on day 0: numbers, or formulas of parameters."""
 
+import reprlib
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from epikoop.model.formula import parse
 from epikoop.model.groups import in_group
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 
 def _number_or_formula(value: Any) -> float | str:
+    if isinstance(value, bool | list | dict):
+        raise ValueError(f"give a number or a formula, and not {reprlib.repr(value)}.")
     try:
         number = float(value)
     except (ValueError, TypeError, OverflowError):
@@ -24,7 +27,17 @@ def _number_or_formula(value: Any) -> float | str:
     return number
 
 
-Start = dict[str, Annotated[float | str, PlainValidator(_number_or_formula), PlainSerializer(lambda v: v)]]
+def _without_nulls(given: Any) -> Any:
+    """`null` leaves a state to be learned."""
+    return (
+        {name: value for name, value in given.items() if value is not None}
+        if isinstance(given, dict)
+        else given
+    )
+
+
+_Value = Annotated[float | str, PlainValidator(_number_or_formula), PlainSerializer(lambda value: value)]
+Start = Annotated[dict[str, _Value], BeforeValidator(_without_nulls)]
 
 
 class KnownStart:

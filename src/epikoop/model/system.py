@@ -50,10 +50,27 @@ class System:
         self.parameters = tuple(dict.fromkeys(n for law in self.formulas for n in law.names("parameter")))
 
         self._states = stages_of(model.states, model.stages)
-        copies = [staged(flow, model.stages, at in self.roles.infections) for at, flow in enumerate(written)]
+        copies = [
+            staged(flow, model.stages, flow.source in model.stages and self.ends_period(at))
+            for at, flow in enumerate(written)
+        ]
         pairs = [(at, flow) for at, flows in enumerate(copies) for flow in flows]
         self.origins = [at for at, _ in pairs]  # the written flow behind each
         self._flows = [flow for _, flow in pairs]
+
+    def ends_period(self, at: int) -> bool:
+        """Whether that flow takes people from the last stage of its source only.
+
+        Infection and doses reach them at any stage, and so does death from other causes: a flow to the
+        outside beside other exits.
+        """
+        flows = self.model.all_flows
+        exits = [
+            place
+            for place, flow in enumerate(flows)
+            if flow.source == flows[at].source and flow.is_per_capita and place not in self.roles.infections
+        ]
+        return at in exits and (bool(flows[at].target) or not any(flows[place].target for place in exits))
 
     def in_groups(self, groups: Groups | None) -> "System":
         if groups is None:
@@ -282,7 +299,7 @@ class System:
     def equations(self) -> Equations:
         return compiled(self)
 
-    def r_eff(self, state: np.ndarray, rates: np.ndarray, time: Any = 0.0) -> np.ndarray:
+    def r_eff(self, state: np.ndarray, rates: np.ndarray, time: Any = generation.ONSET) -> np.ndarray:
         return generation.spectral_radius(*generation.next_generation(self, state, rates, time))
 
     def r0(self, rates: np.ndarray) -> np.ndarray:

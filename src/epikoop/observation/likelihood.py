@@ -45,7 +45,11 @@ class Likelihood(nn.Module):
     sd: Tensor
 
     def __init__(
-        self, observations: Observations, options: NoiseOptions, system: System, floors: Mapping[str, float]
+        self,
+        observations: Observations,
+        options: NoiseOptions,
+        system: System,
+        floors: Mapping[str, np.ndarray],
     ) -> None:
         super().__init__()
         self.options = options
@@ -93,10 +97,10 @@ class Likelihood(nn.Module):
         key = f"model.noise.streams.{plain_name(stream)}"
         if kind == "binomial" and expected.max(initial=0) > 1:
             raise InputError(
-                f"{key}: its formula gives {expected.max():.3g} at the first guess, but must be the chance of "
-                "a positive. Do not multiply it by the trials, or by 100."
+                f"{key}: its formula gives {expected.max():.3g} at the first guess, but must be the chance "
+                "of a positive. Do not multiply it by the trials, or by 100."
             )
-        if kind == "lognormal" and expected.min(initial=1) + float(self.floor[self._rows[stream].start]) <= 0:
+        if kind == "lognormal" and expected.min(initial=1) + float(self.floor[self._rows[stream]].max()) <= 0:
             raise InputError(
                 f"{stream} is not above 0 at the first guess, as log-normal noise needs. Set {key} to "
                 "gaussian, or change the guesses."
@@ -144,7 +148,7 @@ class Likelihood(nn.Module):
         return Rows(*(buffer[rows] for buffer in self._buffers.values()), self.options.outliers)  # type: ignore[index,call-arg,arg-type]
 
     def _noises(
-        self, observations: Observations, system: System, floors: Mapping[str, float]
+        self, observations: Observations, system: System, floors: Mapping[str, np.ndarray]
     ) -> dict[str, Noise]:
         options = self.options
         own = {s.name: given for s in self._streams if (given := _in_its_group(options.streams, s.name))}
@@ -176,7 +180,7 @@ class Likelihood(nn.Module):
         return found
 
     def _own_noise(
-        self, stream: Stream, given: StreamNoise, floors: Mapping[str, float], is_people: bool
+        self, stream: Stream, given: StreamNoise, floors: Mapping[str, np.ndarray], is_people: bool
     ) -> Noise:
         kind, sd, people = KINDS[given.kind], given.sd, self._people[stream.name]
         if kind.counts_people:
@@ -222,7 +226,7 @@ def _kind_of_levels(options: NoiseOptions, levels: list[Stream], population: flo
     return "negative_binomial" if whole else "lognormal"
 
 
-def _measured_noise(streams: list[Stream], kind: str, floors: Mapping[str, float]) -> Noise:
+def _measured_noise(streams: list[Stream], kind: str, floors: Mapping[str, np.ndarray]) -> Noise:
     """The one that these streams share, from their roughness."""
     if kind == "lognormal":
         logs = [(stream.middle, np.log(np.add(stream.values, floors[stream.name]))) for stream in streams]

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import binom, nbinom, norm
 from torch import Tensor
 
+from epikoop.data.options import Trials
 from epikoop.options import Options
 
 # Anscombe's (1948) offsets: `√(count + 3/8)` is nearly normal around `√(mean + 1/8)`.
@@ -29,7 +30,7 @@ class StreamNoise(Options):
 
     kind: Literal["gaussian", "lognormal", "poisson", "negative_binomial", "binomial"]
     sd: PositiveFloat | None = None
-    trials: PositiveFloat | str | None = None
+    trials: Trials | None = None
 
     @model_validator(mode="before")
     @classmethod

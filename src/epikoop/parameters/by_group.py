@@ -53,6 +53,18 @@ class ByGroup(Options):
             raise ValueError("a column or an effect goes with the shared rate. Give it under model.rates.")
         return self
 
+    def for_either_sign(self, name: str, rate: Rate, groups: tuple[str, ...]) -> "ByGroup":
+        """No factor can change a sign, so each group then gets a value of its own, under the same prior."""
+        if not self.sd:
+            return self
+        if self.sd < _KINDS["separate"]["sd"] or self.reference or self.drift or self.factors:
+            raise InputError(
+                f"model.by_group.{name}: a parameter of either sign cannot differ by factors. Set it to "
+                f"separate, or write it as a difference, {name} = a - b, and let a differ."
+            )
+        own = rate.model_copy(update={"effects": {}})
+        return ByGroup.model_construct(values=dict.fromkeys(groups, own) | self.values)
+
     def sharing(self, groups: tuple[str, ...]) -> np.ndarray:
         """1 for each group that has no value of its own."""
         return np.array([group not in self.values for group in groups], dtype=float)

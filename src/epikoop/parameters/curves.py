@@ -43,6 +43,11 @@ class RateCurves(nn.ModuleDict):
         curves = [curve for curve in curves if curve not in further]
         if system.groups:
             _per_contact(system, curves)
+            signed = {c.name: c.rate for c in curves if c.signed and c.learned and c.name in by_group}
+            by_group = dict(by_group) | {
+                name: by_group[name].for_either_sign(name, rate, system.groups.names)
+                for name, rate in signed.items()
+            }
             from_rules = self._of_rules(system.groups.names, by_group, observations)
             self._give_each_its_group(further, system.groups.names, by_group)
             further += from_rules
@@ -186,7 +191,7 @@ class RateCurves(nn.ModuleDict):
             np.abs(rates).clip(min=_TINY) / np.abs(self.rates_from(self.guesses)).clip(min=_TINY)
         )
         for name, by_group in zip(names, departures.reshape(len(times), -1, len(names)).T, strict=True):
-            learned = [curve for curve in self.parts_of(name) if curve.learned]
+            learned = [curve for curve in self.parts_of(name) if curve.learned and not curve.signed]
             exponents = np.reshape([self.exponents[curve.name] for curve in learned], (-1, len(by_group)))
             shifts = np.linalg.lstsq(exponents.T, by_group)[0]
             for curve, shift in zip(learned, shifts, strict=True):

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from epikoop.data.observations import Observations
+from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.model import guards
 from epikoop.model.system import System
@@ -15,6 +16,8 @@ from epikoop.parameters.search import Search
 from epikoop.simulate import nsfd, reference
 from epikoop.simulate.stepping import transfer
 
+_LARGEST = 1e100
+_NEGATIVE = 0.2  # of its largest size: a level this far below 0 is no noise
 _REMEDY = "Change the guesses under model.rates, model.initial_state, or the formula."
 
 
@@ -49,13 +52,18 @@ def first_guess(
         rates = found.rates
         seen[0] = np.where(np.isnan(seen[0]), found.start, seen[0])
         seen[0] = np.where(system.known_start.is_known, system.known_start(rates), seen[0])
-        solved = (
-            reference.solve(system, found.start, rates, times, 1e-6) if found.is_close else states * np.nan
-        )
+        solved = _solved(system, found.start, rates, times) if found.is_close else states * np.nan
         states = solved if np.isfinite(solved).all() else _following_levels(system, rates, times, seen)
-    if not np.isfinite(states).all():
+    is_sound = np.logical_and.accumulate((np.abs(states) < _LARGEST).all(axis=1))
+    if not is_sound[times <= observations.last_day].all():
         raise InputError(f"the model cannot be solved from its first guess. {_REMEDY}")
+    states[~is_sound] = states[is_sound][-1]  # at a wrong guess, a state may grow without bound
     return FirstGuess(times, states, np.tile(rates, (len(times), 1)))
+
+
+def _solved(system: System, start: np.ndarray, rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Networks follow the logarithms, so those must be right even far into a decay."""
+    return reference.solve(system, start.clip(min=0), rates, times, rtol=1e-5, deep=True)
 
 
 def _seen_levels(
@@ -69,6 +77,7 @@ def _seen_levels(
     floor = floors_of_one(system, observations, known, guesses["reporting"] * guesses["population_share"])
     seen = np.full((len(times), len(system.states)), np.nan)
     for stream in (stream for stream in observations.levels if stream.name in system.levels):
+        _check_sign(stream)
         mask = system.levels[stream.name]
         share = guesses["population_share"] if system.is_people(stream.name) else 1
         logs = np.log(np.divide(stream.values, share) + floor @ mask)
@@ -78,6 +87,16 @@ def _seen_levels(
         seen[np.ix_(until, mask > 0)] = level[:, None] / mask.sum()
     seen[0] = np.where(np.isnan(known), seen[0], known)
     return seen
+
+
+def _check_sign(state: Stream) -> None:
+    """Noise may take single values below 0, but not a run of them."""
+    lowest = median_filter(state.values, 5, mode="nearest").min()
+    if lowest < -_NEGATIVE * np.abs(state.values).max():
+        raise InputError(
+            f"{state.name} falls to {lowest:.3g} in the data, but a state cannot be negative. Take it plus a "
+            f"constant as the state, and give the difference as {state.name} under model.dynamics.observed."
+        )
 
 
 def _start(system: System, rates: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -121,6 +140,6 @@ def _following_levels(system: System, rates: np.ndarray, times: np.ndarray, seen
     path = np.array(states)
     if not system.is_mass_action:  # with nothing to hold them, steps of the first order may drift far
         last = np.flatnonzero(~np.isnan(seen).all(axis=1)).max(initial=0)
-        solved = reference.solve(system, path[last].clip(min=0), rates, times[last:], 1e-6)
+        solved = _solved(system, path[last], rates, times[last:])
         path[last + 1 :] = (solved if np.isfinite(solved).all() else path[last:])[1:]
     return path

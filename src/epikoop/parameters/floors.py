@@ -26,20 +26,45 @@ def floors(curves: RateCurves, observations: Observations, guessed: np.ndarray) 
     highest = curves.rates(torch.tensor(observations.days)).detach().numpy().max(axis=0)
     floor = np.maximum(joined(system, parts), _known_arrivals(system, highest))
 
-    first_step = np.searchsorted(observations.collocation()[0], observations.collocation_step)
-    filled = np.maximum(guessed[first_step], _LEAST * guessed.max(axis=0))
+    if (guessed[0] > 0)[~system.is_compartment].all():
+        return floor
+    return _with_empty_quantities(system, observations, guessed, rates.ravel(), floor)
+
+
+@np.errstate(all="ignore")
+def _with_empty_quantities(
+    system: System, observations: Observations, guessed: np.ndarray, rates: np.ndarray, floor: np.ndarray
+) -> np.ndarray:
+    """A quantity that starts empty gets what it gains in the first step."""
     starts_empty = ~system.is_compartment & (guessed[0] <= 0)
-    return np.where(starts_empty, np.where(filled > 0, filled, 1), floor)
+    first_step = np.searchsorted(observations.collocation()[0], observations.collocation_step)
+    # A state that empties quickly holds far less than passes through it.
+    emptied = guessed[first_step] * (1 - np.eye(len(floor)))
+    inflow = system.equations.rhs(emptied, rates, observations.collocation_step).diagonal()
+    is_seen = system.mask({stream.name for stream in observations.levels})
+    filled = np.fmax(guessed[first_step], inflow * observations.collocation_step * ~is_seen)
+    filled = np.maximum(filled, _LEAST * guessed.max(axis=0))
+    # Below its floor a state is known only roughly, and so is any other that it fills.
+    least = _LEAST * guessed.max(axis=0) * (~system.is_compartment & (inflow > 0))
+    for stream in (stream for stream in observations.levels if stream.name in system.levels):
+        smallest = min((value for value in stream.values if value > 0), default=np.inf)
+        least = np.where(system.levels[stream.name] > 0, least.clip(max=smallest / 10), least)
+    return np.where(starts_empty, np.where(filled > 0, filled, 1), np.maximum(floor, least))
 
 
-def level_floors(system: System, observations: Observations, floor: np.ndarray) -> dict[str, float]:
-    """For each stream. That of a state is the state's own, and any other is read from its values."""
-    return {
-        stream.name: floor @ system.levels[stream.name]
-        if stream.name in system.levels
-        else floor_under(stream.values)
-        for stream in observations.streams
-    }
+def stream_floors(system: System, observations: Observations, floor: np.ndarray) -> dict[str, np.ndarray]:
+    """For each observation. A compartment has its own; any other stream's is read from its values."""
+    found = {}
+    for stream in observations.streams:
+        values = np.array(stream.values)
+        if stream.name in system.levels and system.is_people(stream.name):
+            found[stream.name] = np.full_like(values, floor @ system.levels[stream.name])
+            continue
+        # A stream that only starts empty needs none later on, where it would blunt the small values.
+        is_filled = np.logical_and.accumulate(values[::-1] > 0)[::-1]
+        only_starts_empty = not values[~is_filled].any()
+        found[stream.name] = floor_under(stream.values) * ~(is_filled & only_starts_empty)
+    return found
 
 
 def floors_of_one(

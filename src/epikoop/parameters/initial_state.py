@@ -43,7 +43,11 @@ class InitialPrior(nn.Module):
             ~system.is_compartment & ~is_seen,
             knowable | is_seen & ~system.is_compartment,
         ]
-        sd = np.select(kinds, [noise / 100, _UNSCALED_SD, _VAGUE_SD], _UNKNOWABLE_SD)
+        sd = np.select(
+            kinds,
+            [noise / np.where(system.is_compartment, 100, 1000), _UNSCALED_SD, _VAGUE_SD],
+            _UNKNOWABLE_SD,
+        )
         self.register_buffer("centre", torch.tensor(guessed))
         self.register_buffer("sd", torch.tensor(sd))
         derived = {"_spread": start.spread, "_are_known": start.is_known, "_others": others * 1.0}

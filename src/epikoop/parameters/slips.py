@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
 
+import numpy as np
+
+from epikoop.data.observations import Stream
 from epikoop.errors import listed
 from epikoop.model.system import System
 from epikoop.parameters.options import Rate
@@ -12,6 +15,7 @@ _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi|omega"
 )
 _ALIKE = 0.8  # of difflib's ratio: a letter in five
+_ROUGHLY = 100  # times or over
 _OF_THE_DEAD = ("d", "dead", "deceased", "died", "death", "deaths", "extinct")
 
 
@@ -22,6 +26,21 @@ def slips(system: System, given: Mapping[str, Rate], in_days: bool) -> list[str]
         *_days_for_rates(system, given, in_days),
         *_undeclared_dead(system),
     ]
+
+
+def unit_slips(system: System, level: Stream, expected: np.ndarray, population: float | None) -> list[str]:
+    """A formula is in the data's own units. `expected` is what it gives at the first guess."""
+    ratio = max(level.values) / max(expected.max(initial=0), 1e-300)
+    if (
+        not population
+        or system.is_people(level.name)
+        or not population / _ROUGHLY < ratio < population * _ROUGHLY
+    ):
+        return []
+    return [
+        f"The data's {level.name} is {ratio:,.0f} times what its formula gives, in which compartments are "
+        f"fractions. If it counts people, multiply the formula by {population:.10g}."
+    ] * (ratio > _ROUGHLY)
 
 
 def _misspellings(system: System, given: Mapping[str, Rate]) -> Iterator[str]:

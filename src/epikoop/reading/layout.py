@@ -66,16 +66,18 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
 
     def role(name: str, words: tuple[str, ...]) -> str | None:
         given = options.columns.get(name)
+        words = tuple(word for word in words if word not in map(key, options.levels))
         return sheet.first(words) if given is None else sheet.require(given, "columns")
 
     sheet = long_form(sheet, options.where)
     is_triangle = DELAY in sheet.headings
     vintage = DELAY if is_triangle else role("as_of", headings.VINTAGES) or _report(sheet, options)
     named_place = role("location", ())
+    places = [name for name in among(sheet.headings, headings.PLACES) if name not in options.levels]
     return Layout(
         sheet=sheet,
         clock=find_clock(sheet, options, vintage),
-        places=[named_place] if named_place else among(sheet.headings, headings.PLACES),
+        places=[named_place] if named_place else places,
         target=sheet.first(headings.TARGETS),
         vintage=vintage,
         population=role("population", headings.POPULATIONS),

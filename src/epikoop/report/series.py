@@ -95,11 +95,19 @@ def _level(fit: Fit, name: str) -> PlotSeries:
     line = _daily(fit, name)
     line["truth"] = fit.background.true_trajectory.get(name, np.nan)
     points = fit.fitted[fit.fitted.stream == name].set_index("end")
+    if not (between := points.fitted[~points.index.isin(line.index)]).empty:
+        # Whole days alone would cut the corners of a fast system.
+        share = fit.parameters.estimate.get("population_share", 1) if system.is_people(name) else 1
+        line = line.reindex(line.index.union(between.index.unique())).interpolate("index")
+        moved = (between.groupby(level=0).first() / share - line.value).fillna(0)
+        line = line.add(moved, axis=0)
     plain, group = split(name)
     title = f"{group}: {plain}" if group else level_title(system, name)
     if not system.is_people(name):
         return PlotSeries(title, line, points)
-    line = line.mul(fit.people, axis=0).assign(truth=line.truth * (population or 1))
+    line = line.mul(np.interp(line.index, fit.trajectory.t, fit.people), axis=0).assign(
+        truth=line.truth * (population or 1)
+    )
     return PlotSeries(
         f"{title}, {'people' if population else 'fraction'}",
         line,

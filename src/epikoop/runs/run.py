@@ -38,7 +38,7 @@ class Run:
         status: `converged`, or why the training ended otherwise.
         warnings: Reasons to doubt the results. Read them first.
         parameters: By name, the `estimate`, its 95% interval `lower` to `upper`, and a `verdict`.
-        trajectory: A row a day: the states, what is observed, `r_eff` and the drifting rates, each with its band.
+        trajectory: A row a day: the levels, `r_eff` and the drifting rates, each with its band.
         fitted: Each observation beside what the model expects of it.
         forecast: Quantiles of the weeks ahead, in the hubs' format; None without dated counts.
         nowcast: The same for the weeks that are still incomplete; None without `data.max_delay`.

@@ -12,6 +12,7 @@ from epikoop.simulate.stepping import Rates
 # States above the first floor are solved to `rtol` of their own size. The others are for a rate that
 # switches on a flow into an empty compartment, which no step that a float can hold resolves so finely.
 _FLOORS = (1e-14, 1e-10, 1e-6, 1e-2, 1.0)
+_DEEPEST = 1e-200
 # Evaluations allowed. Rates that jump every day take a few hundred a day; smooth ones take five.
 _CALLS, _CALLS_A_DAY = 20_000, 500
 
@@ -19,17 +20,26 @@ _Slope = Callable[[np.ndarray, float], np.ndarray]
 
 
 def solve(
-    system: System, initial: np.ndarray, rates: Rates, times: np.ndarray, rtol: float = 1e-11
+    system: System,
+    initial: np.ndarray,
+    rates: Rates,
+    times: np.ndarray,
+    rtol: float = 1e-11,
+    deep: bool = False,
 ) -> np.ndarray:
-    """The states at increasing `times`, from `initial` at `times[0]`, by LSODA. All NaN if it fails."""
+    """The states at increasing `times`, from `initial` at `times[0]`, by LSODA. All NaN if it fails.
+
+    With `deep`, even a state that has all but vanished has the right logarithm.
+    """
     elapsed = np.asarray(times, dtype=float) - times[0]
     start = float(times[0])
     varying = callable(rates) or system.uses_time
+    floors = [_DEEPEST] * deep + list(_FLOORS if varying else _FLOORS[:1])
     budget = _CALLS + (int(_CALLS_A_DAY * elapsed[-1]) if varying else 0)
     # Neither step over a day's change in the rates, nor ask for them after the last time.
     limits = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
     with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
-        for floor in _FLOORS if varying else _FLOORS[:1]:
+        for floor in floors:
             slope = _with_budget(system.equations.slope_of_one(rates, start), start, budget)
             try:
                 states = odeint(
@@ -38,7 +48,9 @@ def solve(
             except (ODEintWarning, _Stalled):
                 continue
             except TimeoutError:
-                break
+                if floor != _DEEPEST:
+                    break
+                continue
             if np.isfinite(states).all() and (states > -1e-6 * np.abs(states).max(axis=0).clip(min=1)).all():
                 return states.clip(min=0)
             break
