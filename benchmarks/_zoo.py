@@ -187,7 +187,7 @@ def published_misfit(name, parameters, measurements):
     """The Gaussian negative log-likelihood; for Giordano, the sum of squares. The times are whole."""
     levels = globals()[name](parameters, np.arange(measurements.time.max() + 1.0))
     errors = [
-        levels[stream.removeprefix("observable_")][rows.time] - rows.measurement
+        levels[stream.removeprefix("observable_")][rows.time.astype(int)] - rows.measurement
         for stream, rows in measurements.groupby("observableId")
     ]
     if name == "giordano":

@@ -12,7 +12,7 @@ from epikoop.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 WITH_COMMANDS = ["../README.md", "getting-started.md", "configuration.md", "forecasting.md", "hubs.md"]
-GUIDES = ["guide-outbreak.md", "guide-hub.md", "guide-ages.md"]
+GUIDES = ["guide-paper.md", "guide-outbreak.md", "guide-hub.md", "guide-ages.md"]
 
 
 def blocks(page, language):
@@ -30,11 +30,13 @@ def in_a_clone(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [*WITH_COMMANDS, *GUIDES])
 def test_commands(page):
+    if page == "guide-paper.md":
+        Path("cholera.yaml").write_text(*blocks(page, "yaml"))
     for line in "".join(blocks(page, "sh")).replace("python train.py", "epikoop train").splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
 
 
-@pytest.mark.parametrize("page", ["configuration.md", "models.md"])
+@pytest.mark.parametrize("page", ["configuration.md", "models.md", "formulas.md"])
 def test_configs(page):
     for text in blocks(page, "yaml"):
         Path("config.yaml").write_text(text)

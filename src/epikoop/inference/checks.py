@@ -26,8 +26,8 @@ def training_warnings(schedule: Schedule) -> list[str]:
     elif schedule.status == TOO_COARSE:
         warnings.append(
             "The grid is too coarse for this trajectory, so the estimates may be far outside their "
-            "intervals. Leave out any model.resolution and model.hidden, shorten the window, or use "
-            "--model LeastSquares."
+            "intervals. Leave out any model.resolution and model.hidden, or shorten the window. "
+            "For a model without memory, use --model LeastSquares."
         )
     elif schedule.status == "stopped":
         warnings.append("Training is not finished. Continue it with --resume.")
@@ -94,6 +94,9 @@ def _data_warnings(method: Method) -> list[str]:
     )
     if any(noise.kind == "lognormal" and not noise.pool for noise in likelihood.noises.values()):
         warning += " If the noise is additive, set --model.noise.levels gaussian."
+    has_horizon = method.observations.span > method.observations.last_day
+    if has_horizon and "physics" in method.final_loss.terms and not method.system.is_compartment.all():
+        warning += " If a state turns negative or explodes after the data end, set --data.horizon 0."
     return [warning]
 
 

@@ -1,5 +1,6 @@
 """Least squares on the ordinary equations themselves: the baseline, and the statistical limit."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -76,8 +77,8 @@ class LeastSquares(Method):
         step = self.observations.collocation_step / 2
         mesh = torch.arange(int(times.max() / step) + 2, dtype=times.dtype, device=times.device) * step
         mesh, places = torch.cat([times, mesh]).unique(return_inverse=True)
-        initial = self.initial_state()
         rates = self.rates(mesh)
+        initial = self.initial_prior.with_given_quantities(self.initial_state(), rates[0])
         states = _Solve.apply(self.system, mesh, initial.detach(), rates.detach())
         if not (torch.is_grad_enabled() or self._has_floor):
             return states[places[: len(times)]]
@@ -93,6 +94,15 @@ class LeastSquares(Method):
         return (states + _solve_recurrence(propagators, forcing)[..., 0])[places[: len(times)]]
 
 
+@lru_cache(maxsize=2)  # a step's loss, its Jacobian and its checks all ask for the same one
+def _solution(system: System, *arrays: bytes) -> np.ndarray:
+    times, start, values = map(np.frombuffer, arrays)
+    values = values.reshape(len(times), -1)
+    steady = (values == values[0]).all() or not np.isfinite(values).all()
+    rates_in_time = values[0] if steady else rate_spline(times, values)
+    return reference.solve(system, system.rescaled(start.clip(min=0)), rates_in_time, times, rtol=1e-10)
+
+
 class _Solve(torch.autograd.Function):
     """The states on a mesh. It is a Function only because that is how numpy is reached from `torch.func`."""
 
@@ -100,11 +110,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(system: System, mesh: Tensor, initial: Tensor, rates: Tensor) -> Tensor:
-        times, start, values = (tensor.cpu().numpy() for tensor in (mesh, initial, rates))
-        steady = (values == values[0]).all() or not np.isfinite(values).all()
-        rates_in_time = values[0] if steady else rate_spline(times, values)
-        start = system.rescaled(start.clip(min=0))
-        return mesh.new_tensor(reference.solve(system, start, rates_in_time, times, rtol=1e-10))
+        arrays = (tensor.double().cpu().numpy().tobytes() for tensor in (mesh, initial, rates))
+        return mesh.new_tensor(_solution(system, *arrays))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

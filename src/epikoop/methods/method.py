@@ -95,7 +95,7 @@ class Method(Scheduled):
                 in_window = (guess.times >= stream.end[0]) & (guess.times <= stream.end[-1])
                 expected = readable[in_window] @ system.readouts[stream.name]
                 self.likelihood.check(stream.name, expected)
-                self._unit_slips += unit_slips(system, stream, expected, self.observations.population)
+                self._unit_slips += unit_slips(system, stream, guess, self.observations.population)
 
     def _build_dynamics(self) -> None:
         """The model as it is solved, the streams that it has a place for, and its rates."""

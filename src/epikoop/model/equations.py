@@ -110,9 +110,10 @@ class Equations:
         Without groups or pools, the same product takes a third of the calls to numpy.
         """
         m = self.matrices
-        if self.groups or len(m.pool_of):
-            return lambda state, time: self.rhs(state, rates(time) if callable(rates) else rates, time)
         first = rates(start) if callable(rates) else rates
+        if self.groups or len(m.pool_of):
+            quick = replace(self, laws=self.laws.row_by_row()) if self.groups and self.laws else self
+            return lambda state, time: quick.rhs(state, rates(time) if callable(rates) else rates, time)
         living, sources, levels_of = m.living[:, 0], m.source_of.T, m.levels_of.T
         partners = (m.infectors_of + m.living * m.spontaneous).T if len(m.infectors_of) else None
         formulas = self.laws and self.laws.on_numbers(first.tolist())
@@ -188,11 +189,12 @@ class Equations:
         m = self.matrices
         if not self.groups:
             return [some @ m.levels_of, rates]
-        met = some / m.scales
+        met = own = some / m.scales @ m.levels_of
         if "met" in program.uses:
-            living = state / m.scales @ m.living + (m.living.sum() == 0)  # 1 without compartments
-            met = m.mixing @ (met / living) * living
-        return [some / m.scales @ m.levels_of, rates, met @ m.levels_of]
+            living = own[..., -1:] if some is state else state / m.scales @ m.living
+            living = living + (living == 0)  # 1 without compartments
+            met = m.mixing @ (own / living) * living
+        return [own, rates, met]
 
     def _slope(self, infected: Any, state: Any, rates: Any, time: Any) -> Any:
         """Of the coefficients along `infected`, where nobody is infected but as many are alive."""

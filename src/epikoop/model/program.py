@@ -68,29 +68,26 @@ class Program:
                 (ON_NUMBERS[node.kind], *places)
             )
 
-        def run(steps: list[Any]) -> None:
-            for function, at, one, other in steps:
-                try:
-                    values[at] = (
-                        function(values[one]) if other is None else function(values[one], values[other])
-                    )
-                except (ArithmeticError, ValueError):
-                    values[at] = math.nan
-
         def evaluate(states: list[float], time: float, parameters: list[float] | None = None) -> list[float]:
             if parameters:
                 values[of_parameters] = parameters
-                run(steps[True])
+                _run(steps[True], values)
             values[: len(states)] = (
                 [max(state, _TINY) for state in states] if self._needs_positive else states
             )
             values[at_time] = time
-            run(steps[False])
+            _run(steps[False], values)
             return [values[place] for place in outputs]
 
         values[of_parameters] = parameters
-        run(steps[True])
+        _run(steps[True], values)
         return evaluate
+
+    def row_by_row(self) -> "Program":
+        """The same for a few rows at one time, such as the groups of one state, on Python's own numbers."""
+        twin = object.__new__(_RowByRow)
+        vars(twin).update(vars(self), _on_numbers=[(ON_NUMBERS[node.kind], *at) for node, *at in self._steps])
+        return twin
 
     def first_fault(self, *arrays: np.ndarray, time: float) -> Node | None:
         """The first operation that gives no finite number."""
@@ -125,6 +122,27 @@ class Program:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": {}}
+
+
+class _RowByRow(Program):
+    _on_numbers: list[Any]
+
+    def __call__(self, *arrays: Any, time: Any = None) -> Any:
+        if self._needs_positive:
+            arrays, time = (np.maximum(arrays[0], _TINY), *arrays[1:]), time + _TINY
+        rest = [time, *self._blank[self._inputs :]]
+        rows = [row + rest for row in np.concatenate(arrays, axis=1).tolist()]
+        for values in rows:
+            _run(self._on_numbers, values)
+        return np.array([[values[place] for place in self._outputs] for values in rows])
+
+
+def _run(steps: list[Any], values: list[Any]) -> None:
+    for function, at, one, other in steps:
+        try:
+            values[at] = function(values[one]) if other is None else function(values[one], values[other])
+        except (ArithmeticError, ValueError):
+            values[at] = math.nan
 
 
 def _columns(array: Any) -> Any:

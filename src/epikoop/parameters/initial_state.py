@@ -23,6 +23,7 @@ class InitialPrior(nn.Module):
     sd: Tensor
     _spread: Tensor  # see `KnownStart`
     _are_known: Tensor
+    _is_exact: Tensor
     _others: Tensor  # (states, states): 1 where the row is one of the other compartments of a tied column
 
     def __init__(self, system: System, observations: Observations, guessed: np.ndarray, noise: float) -> None:
@@ -51,6 +52,7 @@ class InitialPrior(nn.Module):
         self.register_buffer("centre", torch.tensor(guessed))
         self.register_buffer("sd", torch.tensor(sd))
         derived = {"_spread": start.spread, "_are_known": start.is_known, "_others": others * 1.0}
+        derived["_is_exact"] = start.is_known & ~system.is_compartment
         for name, array in derived.items():
             self.register_buffer(name, torch.tensor(array), persistent=False)
 
@@ -64,6 +66,12 @@ class InitialPrior(nn.Module):
         if rates is not None:
             centre = torch.where(self._are_known, self._start.values(rates) @ self._spread, centre)
         return centre - (state - self.centre) @ self._others if self._has_ties else centre
+
+    def with_given_quantities(self, state: Tensor, rates: Tensor) -> Tensor:
+        """Exactly as given, since growth from nothing can turn the least slack into another trajectory."""
+        if not self._is_exact.any():
+            return state
+        return torch.where(self._is_exact, self.wanted(state, rates), state)
 
     def forward(self, state: Tensor, rates: Tensor | None, floor: Tensor) -> Tensor:
         centre = self.wanted(state, rates)

@@ -9,6 +9,7 @@ import numpy as np
 from epikoop.data.observations import Stream
 from epikoop.errors import listed
 from epikoop.model.system import System
+from epikoop.parameters.first_guess import FirstGuess
 from epikoop.parameters.options import Rate
 
 _GREEK = re.compile(
@@ -28,19 +29,20 @@ def slips(system: System, given: Mapping[str, Rate], in_days: bool) -> list[str]
     ]
 
 
-def unit_slips(system: System, level: Stream, expected: np.ndarray, population: float | None) -> list[str]:
-    """A formula is in the data's own units. `expected` is what it gives at the first guess."""
-    ratio = max(level.values) / max(expected.max(initial=0), 1e-300)
-    if (
-        not population
-        or system.is_people(level.name)
-        or not population / _ROUGHLY < ratio < population * _ROUGHLY
-    ):
+@np.errstate(all="ignore")
+def unit_slips(system: System, level: Stream, guess: FirstGuess, population: float | None) -> list[str]:
+    """A formula is in the data's own units, yet these data look like people, and are out of its reach."""
+    if not population or system.is_people(level.name) or max(level.values) > population:
+        return []
+    all_in_one = np.where(system.is_compartment, np.eye(len(system.states)), guess.states.max(axis=0))
+    values = system.readable(system.equations, all_in_one, guess.rates[0], 0.0) @ system.readouts[level.name]
+    reach = np.nan_to_num(values, nan=np.inf).max()
+    if not max(level.values) > _ROUGHLY * reach > 0:
         return []
     return [
-        f"The data's {level.name} is {ratio:,.0f} times what its formula gives, in which compartments are "
-        f"fractions. If it counts people, multiply the formula by {population:.10g}."
-    ] * (ratio > _ROUGHLY)
+        f"The data's {level.name} reaches {max(level.values):,.0f}, but its formula only {reach:.2g}, "
+        f"since compartments are fractions. If it counts people, multiply the formula by {population:.10g}."
+    ]
 
 
 def _misspellings(system: System, given: Mapping[str, Rate]) -> Iterator[str]:
