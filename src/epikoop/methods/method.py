@@ -298,7 +298,7 @@ class Method(Scheduled):
         if not (refinement.can_halve(self) and self._has_room_to_refine):
             return False
         device = self.floor.device
-        finer = self._finer_grid()
+        finer = refinement.halved(self.grid_choices)
         observations = self.observations.model_copy(update={"collocation_step": finer["collocation_step"]})
         times = self.floor.new_tensor(observations.collocation()[0])
         guess = FirstGuess(*(part.cpu().numpy() for part in (times, self(times), self.rates(times))))
@@ -315,14 +315,6 @@ class Method(Scheduled):
     @property
     def _has_room_to_refine(self) -> bool:
         return True
-
-    def _finer_grid(self) -> dict[str, Any]:
-        """The choices that are kept or halved. The others are made anew."""
-        kept = {name: value for name, value in self.grid_choices.items() if name != "edges"}
-        kept["halvings"] = kept.get("halvings", 0) + 1
-        return kept | {
-            name: kept[name] / 2 for name in ("collocation_step", "resolution", "onset") if name in kept
-        }
 
     def _start_again(self, guess: FirstGuess) -> None:
         """On a finer grid, from the trajectory as it stood."""

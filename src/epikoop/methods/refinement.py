@@ -5,7 +5,7 @@ is too rough. Both errors are measured in the loss's own unit, χ², in which 1 
 one standard error.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ _ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT = 5.0, 0.25  # a drift is meant to be fol
 _FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
 _MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
+_LENGTHS = ("collocation_step", "resolution", "onset")
 _FINER = 4  # than the fit's grid is the one that it is checked on
 
 
@@ -50,6 +51,13 @@ def can_halve(method: "Method") -> bool:
     points = 2 * method.observations.span / method.observations.collocation_step
     most = _MOST_POINTS_WITH_MEMORY if method.options.has_order else MAX_POINTS
     return method.grid_choices.get("halvings", 0) < _MOST_HALVINGS and points <= most
+
+
+def halved(choices: dict[str, Any]) -> dict[str, Any]:
+    """The grid's choices that are kept or halved. The others are made anew."""
+    kept = {name: value for name, value in choices.items() if name != "edges"}
+    kept["halvings"] = kept.get("halvings", 0) + 1
+    return kept | {name: kept[name] / 2 for name in _LENGTHS if name in kept}
 
 
 def _has_kinks(method: "Method") -> bool:
