@@ -49,6 +49,15 @@ def test_a_virus_that_starts_from_next_to_nothing(fit, method):
     assert_near(run, 0.03, b=2.7e-5, delta=4, p=0.012)
 
 
+@both
+def test_a_model_that_starts_before_the_first_row(fit, method, tmp_path):
+    data = table(lambda x, t: -0.1 * x, {"x": 100}, np.arange(30.0))[5:]
+    keys = {"dynamics": {"equations": {"x": "-r * x"}}, "initial_state": {"x": 100}}
+    fit(data, method, out=tmp_path / "late", **keys)
+    assert "day 0 is the first row" in (tmp_path / "late" / "report.html").read_text("utf-8")
+    assert_near(fit(data, method, data={"start": 0}, **keys), 0.01, r=0.1)
+
+
 def test_least_squares_starts_a_quantity_exactly_where_it_is_told(fit):
     data = table(lambda x, t: [-0.1 * x[0], 0.1 * x[0]], {"x": 100, "y": 5}, np.arange(20.0))
     equations = {"x": "-k * x", "y": "k * x"}

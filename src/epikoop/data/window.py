@@ -62,7 +62,7 @@ def from_reading(reading: Reading, options: DataOptions) -> tuple[Observations, 
     day = rows.end - (rows.kind == "flow")  # the last day that a row speaks of
     rows = against_population(rows, day <= last_day, population, reading.source, options)
     rows, on_timing = _levels_in_their_day(rows, options, dated=isinstance(start, pd.Timestamp))
-    remarks += on_timing
+    remarks += on_timing + _on_origin(rows, options, start)
     seen = rows[day <= last_day]
     later = rows[(day > last_day) & (day <= last_day + options.horizon)]
 
@@ -131,6 +131,17 @@ def _levels_in_their_day(
         "--data.levels_at end."
     )
     return rows, [remark] if dated and is_level.any() and not is_level.all() else []
+
+
+def _on_origin(rows: pd.DataFrame, options: DataOptions, start: Any) -> list[str]:
+    """A paper's start is at t = 0, even if its first measurement is later."""
+    is_chosen = options.start is not None or options.window
+    if isinstance(start, pd.Timestamp) or is_chosen or start == 0 or (rows.kind != "level").all():
+        return []
+    return [
+        f"The model's day 0 is the first row's t = {start:g}: initial_state holds there, and t in formulas "
+        "and results counts from there. If the model starts at another time, give it as --data.start."
+    ]
 
 
 def _window(reading: Reading, options: DataOptions) -> tuple[Any, Any]:
