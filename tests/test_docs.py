@@ -48,6 +48,11 @@ def test_python():
     assert Path("fit.pdf").exists()
 
 
+def test_own_loss_term():
+    exec("".join(blocks("guide-loss.md", "python")), {"__name__": "guide"})
+    assert any(b"loss/survey" in events.read_bytes() for events in Path("runs/own").glob("*/events*"))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):

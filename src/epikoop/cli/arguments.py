@@ -18,6 +18,13 @@ def add_config(parser: ArgumentParser, default: str | None) -> None:
     )
 
 
+def add_user_code(parser: ArgumentParser, trains: bool) -> None:
+    parser.add_argument("--subclass", metavar="MODULE.CLASS", help="your own class, which extends a method")
+    if trains:
+        meaning = "a Lightning callback that needs no arguments; may be repeated"
+        parser.add_argument("--callback", action="append", default=[], metavar="MODULE.CLASS", help=meaning)
+
+
 def add_executor(parser: ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, help="local processes; by default one a core")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")

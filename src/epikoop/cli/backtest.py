@@ -5,7 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epikoop.cli.arguments import add_config, add_executor, check_executor
+from epikoop.cli.arguments import add_config, add_executor, add_user_code, check_executor
 from epikoop.cli.screen import show_table
 from epikoop.errors import InputError
 from epikoop.runs.config_file import parse_overrides
@@ -48,6 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--out", type=Path, help="the folder; by default a new one under lightning_logs/")
     add("--resume", action="store_true", help="continue the backtest in --out, which is also the default")
     add("--overwrite", action="store_true", help="replace the backtest in --out")
+    add_user_code(parser, trains=True)
     add_executor(parser)
 
 
@@ -70,10 +71,13 @@ def _backtest(arguments: Namespace, overrides: dict[str, Any]) -> int:
     from epikoop.hubs.rivals import read_rivals
     from epikoop.runs import resuming
     from epikoop.runs.folder import check_flags, new_folder
+    from epikoop.runs.user_code import UserCode
 
     # Everything is read and checked before anything is written.
     check_flags(arguments.out, arguments.resume, arguments.overwrite)
-    config, notes = settings_for(arguments.config, overrides, None if arguments.overwrite else arguments.out)
+    code = UserCode.imported(arguments.subclass, arguments.callback)
+    continued = None if arguments.overwrite else arguments.out
+    config, notes = settings_for(arguments.config, overrides, continued, code)
     if config.data.group_by:
         raise InputError("data.group_by: a backtest fits each location alone. Leave it out.")
     rivals = read_rivals(arguments.compare, arguments.first, arguments.last, arguments.first_horizon)

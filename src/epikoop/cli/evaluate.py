@@ -4,6 +4,7 @@ import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from epikoop.cli.arguments import add_user_code
 from epikoop.cli.screen import show_table
 from epikoop.errors import InputError
 
@@ -20,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "or else a new one under lightning_logs/",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier report in --out")
+    add_user_code(parser, trains=False)
 
 
 def run(arguments: Namespace) -> int:
@@ -34,8 +36,13 @@ def run(arguments: Namespace) -> int:
     from epikoop.report.page import write_report
     from epikoop.runs.folder import claimed, new_folder
     from epikoop.runs.run import load
+    from epikoop.runs.user_code import UserCode
 
+    code = UserCode.imported(arguments.subclass)
     fits = {name: load(path)._fit for name, path in zip(_names(paths), paths, strict=True)}
+    for name, path in zip(fits, paths, strict=True):  # a subclass's run may stand beside any others
+        if code.name and fits[name].method.absent_subclass == code.name:
+            fits[name] = load(path, subclass=code.subclass)._fit
     rows: list[list[str]] = []
     for title, section in tables.side_by_side(fits).items():
         if rows:

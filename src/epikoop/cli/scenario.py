@@ -6,6 +6,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from epikoop.cli.arguments import add_user_code
 from epikoop.cli.screen import show_table
 from epikoop.errors import InputError
 
@@ -39,6 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--draws", type=int, default=200, help="paired draws behind the intervals")
     parser.add_argument("--out", type=Path, help="a new folder; by default RUN/scenario_N")
+    add_user_code(parser, trains=False)
 
 
 def run(arguments: Namespace) -> int:
@@ -52,8 +54,9 @@ def run(arguments: Namespace) -> int:
     from epikoop.inference.scenario import compare
     from epikoop.report.scenario import draw_scenario
     from epikoop.runs.run import load
+    from epikoop.runs.user_code import UserCode
 
-    fit = load(arguments.run)._fit
+    fit = load(arguments.run, subclass=UserCode.imported(arguments.subclass).subclass)._fit
     observations = fit.method.observations
     changes = [Change(*_parse_change(words, observations)) for words in arguments.change]
     moves = [Move(*_parse_move(words, observations)) for words in arguments.move]

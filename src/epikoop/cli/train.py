@@ -7,7 +7,7 @@ from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING
 
-from epikoop.cli.arguments import add_config
+from epikoop.cli.arguments import add_config, add_user_code
 from epikoop.cli.screen import show_table
 from epikoop.errors import InputError, listed
 from epikoop.runs.config_file import parse_overrides
@@ -49,6 +49,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--print_config", action="store_true", help="print every key with its value, and stop"
     )
+    add_user_code(parser, trains=True)
     # Only for show: these are config keys like any other, and reach `run` among the overrides.
     keys = ArgumentParser(add_help=False, usage=SUPPRESS)
     common = keys.add_argument_group("common keys of the config")
@@ -78,8 +79,9 @@ def _train(arguments: Namespace, on_claim: Callable[[Path], None]) -> int:
     from epikoop.runs.config import Config
     from epikoop.runs.execute import in_folder, learn_in_folder
     from epikoop.runs.learning import LEARNER, Learning
+    from epikoop.runs.user_code import UserCode
 
-    config = Config.load(name, overrides)
+    config = Config.load(name, overrides, code=UserCode.imported(arguments.subclass, arguments.callback))
     if arguments.print_config:
         print(config.yaml(), end="")
         return 0

@@ -24,7 +24,7 @@ _MOST_STEPS = 50
 def bootstrap(
     method: Method, posterior: Posterior, samples: int, seed: int, **executor: Any
 ) -> tuple[Intervals, list[str]]:
-    """Percentiles of the estimates from data drawn anew around the fit."""
+    """Percentiles of the estimates from data drawn anew around the fit, and priors around their centres."""
     noise = [posterior.noise[stream.name] for stream in method.observations.streams for _ in stream.values]
     resample = partial(_refit_to_new_noise, snapshot(method), np.array(noise))
     results = run_all(resample, [(seed, k) for k in range(samples)], **executor)
@@ -55,12 +55,25 @@ def _refit_to_new_noise(
     checkpoint: dict[str, Any], noise: np.ndarray, seed: tuple[int, int]
 ) -> dict[str, float]:
     method = restore(checkpoint)
-    normal = torch.tensor(noise * np.random.default_rng(seed).standard_normal(len(noise)))
+    random = np.random.default_rng(seed)
+    normal = torch.tensor(noise * random.standard_normal(len(noise)))
     expected = method.expected(method.sampler)
     method.likelihood.observed.copy_(method.likelihood.with_noise(expected, normal))
+    _draw_other_terms(method, random)
     refit(method)
     method.refit_noise()
     return parameters(method, None).estimate.to_dict()
+
+
+def _draw_other_terms(method: Method, random: np.random.Generator) -> None:
+    """The priors' centres and any further data, or what rests on them would be the same in every refit."""
+    terms = method.final_loss.terms & {"constraint", *method.extra_terms}
+    batch = Collocation.of(method.observations)
+    for name, rows in method.residuals(batch, method.final_loss._replace(terms=terms)).items():
+        normal = torch.tensor(random.standard_normal(len(rows)))
+        if name == "constraint":  # after the priors come bounds, which are not random
+            normal[len(method.curves.prior()) :] = 0
+        method.shifts[name] = normal
 
 
 def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, float]) -> float:

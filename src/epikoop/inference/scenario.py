@@ -11,6 +11,7 @@ from epikoop.inference.changes import Change, Move, Plan
 from epikoop.inference.estimates import daily_values
 from epikoop.inference.fit import Fit
 from epikoop.inference.trajectory import band_of, own_column
+from epikoop.methods.registry import absence
 from epikoop.model.groups import member
 from epikoop.model.guards import backward_flow
 from epikoop.model.system import System
@@ -32,6 +33,8 @@ class Comparison:
 
 def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: int = 0) -> Comparison:
     """Sizes are in people if the population is known. Each draw is solved with and without the changes."""
+    if fit.method.absent_subclass:
+        raise InputError(absence(fit.method, "no scenario can be drawn"))
     plan = Plan(fit, changes)
     method, system, people = fit.method, plan.system, plan.people
     unchanged_from = min(int(method.observations.last_day) + 1, len(people) - 2)

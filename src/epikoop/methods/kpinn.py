@@ -1,6 +1,5 @@
 """The Koopman-enhanced PINN (Zinihi, Ehrhardt and Sidi Ammi, 2026)."""
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -191,9 +190,6 @@ class KPINN(LatentFlow):
     def _start(self, guess: FirstGuess) -> None:
         if self.options.latent == "operator" and (reason := self.why_no_operator):
             raise InputError(f"model.latent cannot be operator, since {reason}. Set it to flow.")
-        for index, stage in enumerate(self.schedule.stages):  # the data may have ruled the operator out
-            loss_settings = stage.loss_settings._replace(terms=self.stage_terms(stage.name))
-            self.schedule.stages[index] = replace(stage, loss_settings=loss_settings)
         for name in ("initial_logits", "koopman", "guessed"):  # from before an older checkpoint was met
             if hasattr(self, name):
                 delattr(self, name)
@@ -219,11 +215,8 @@ class KPINN(LatentFlow):
         if not self.has_operator or stage == POLISH:
             return super().stage_terms(stage)
         koopman = frozenset({"koopman"})
-        terms = {
-            "pretrain": koopman,
-            "joint": koopman | _THROUGH_THE_OPERATOR,
-            "lbfgs": _THROUGH_THE_OPERATOR,
-        }
+        through = _THROUGH_THE_OPERATOR | self.extra_terms
+        terms = {"pretrain": koopman, "joint": koopman | through, "lbfgs": through}
         return terms[stage] & self.term_names()
 
     def wanted_region(self) -> Region | None:
@@ -243,7 +236,7 @@ class KPINN(LatentFlow):
                 found["koopman"] = errors * weight**0.5
         others = loss_settings.terms - {"koopman"}
         if self._on_operator:
-            others &= _THROUGH_THE_OPERATOR
+            others &= _THROUGH_THE_OPERATOR | self.extra_terms
         return found | super().residuals(batch, loss_settings._replace(terms=others))
 
     def step_scales(self) -> dict[nn.Parameter, Tensor | float]:

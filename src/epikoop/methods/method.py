@@ -13,7 +13,7 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods import refinement
+from epikoop.methods import extra, refinement
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_weights
 from epikoop.model.declaration import Model
@@ -53,11 +53,16 @@ class Method(Scheduled):
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
+        self.forecast_prior: ForecastPrior | None = None
+        self.shifts: dict[str, Tensor] = {}  # of the terms' residuals, which a bootstrap draws
+        self.absent_subclass: str | None = None  # whose fit this is, if it was opened as its parent
+        self.configure(options)
+
+    def configure(self, options: Mapping[str, Any]) -> None:
         self.options: Any = self.Options.parse(options, "model")
         self.model: Model = self.options.dynamics
         self.system: System = self.options.system  # `build` adds the data's groups and imports
         self.options.refuse_extensions(type(self).__name__, self.infers_rates)
-        self.forecast_prior: ForecastPrior | None = None
         self.schedule = Schedule(plan(self.options.schedule, self, self._usual_physics_weights()))
         self.hparams.update(self.options.plain())
 
@@ -82,6 +87,8 @@ class Method(Scheduled):
         )
         self._check_observed(guess)
         self._start(guess)
+        self.extra_terms = extra.checked_names(self)
+        self.plan_terms()
         return self
 
     @torch.no_grad()
@@ -181,6 +188,11 @@ class Method(Scheduled):
     def rates(self, times: Tensor) -> Tensor:
         return self.curves.rates(times)
 
+    def rate(self, name: str, times: Any) -> Tensor:
+        """A parameter on those days, with its drift and effects. With groups, name one, as in `beta[a]`."""
+        times = torch.as_tensor(times, dtype=torch.float64, device=self.floor.device).reshape(-1)
+        return self.curves.rate(name, times)
+
     def initial_state(self) -> Tensor:
         return self(self.sampler.start)[0]
 
@@ -223,18 +235,32 @@ class Method(Scheduled):
 
     # The objective
 
+    def extra_residuals(self) -> Mapping[str, Tensor]:
+        """Override this to add loss terms by name, each as residuals in units of their standard deviation.
+
+        It may call `self(times)` for the states and `self.rate(name, times)` for a parameter.
+        """
+        return {}
+
     def term_names(self, gauss_newton: bool = False) -> frozenset[str]:
-        return frozenset(name for name in self._terms(gauss_newton) if getattr(self.options.weights, name))
+        return self.extra_terms.union(filter(self._weight, self._terms(gauss_newton)))
 
     def term(self, name: str, batch: Collocation, loss_settings: LossSettings) -> Tensor:
-        rows = self._residuals(name, batch, loss_settings)
+        if name in self.extra_terms:
+            rows = self.extra_residuals()[name].reshape(-1)
+        else:
+            rows = self._residuals(name, batch, loss_settings)
         factor = self._factor(name)
-        return rows if factor == 1 else rows * factor
+        rows = rows if factor == 1 else rows * factor
+        return rows + self.shifts[name] if name in self.shifts else rows
+
+    def _weight(self, term: str) -> float:
+        return 1.0 if term in self.extra_terms else getattr(self.options.weights, term)
 
     def _factor(self, name: str) -> float:
         # Every rank computes the terms that are not split, so each takes its share of them.
         copies = 1 if name in self._split_terms else ranks.count()
-        return math.sqrt(getattr(self.options.weights, name) / copies)
+        return math.sqrt(self._weight(name) / copies)
 
     def _terms(self, gauss_newton: bool) -> set[str]:
         """The names of this method's loss terms, whatever their weights."""

@@ -168,7 +168,8 @@ class NetworkMethod(Method):
             return Diagonal(self.floor.new_full((rows,), factor / _WEIGHT_SD), before, after)
         if name == "initial" and self.states_are_local:
             return local.initial(self, partial(self.term, name, batch, loss_settings))
-        if name == "data" and (self.flows_are_local if self.sampler.counted else self.states_are_local):
+        is_local = self.flows_are_local if self.sampler.counted else self.states_are_local
+        if name == "data" and is_local and type(self).expected is Method.expected:  # and no subclass's
             return local.sampled(self, self.sampler, lambda expected: factor * self.misfit(expected))
         if name == "physics" and self.flows_are_local:
             gaps = partial(

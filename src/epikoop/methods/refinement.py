@@ -80,5 +80,6 @@ def _error_of_integration(method: "Method") -> float:
         rates = rate_spline(mesh, method.rates(states.new_tensor(mesh)).cpu().numpy())
         start = method.system.rescaled(states[0].clamp(min=0).cpu().numpy())
         states = states.new_tensor(reference.solve(method.system, start, rates, times, rtol=1e-7))
-    moves = method.misfit(method.shown_by(sampler, states)) - method.misfit(method.expected(method.sampler))
+    usual = method.shown_by(method.sampler, method(method.sampler.times))
+    moves = method.misfit(method.shown_by(sampler, states)) - method.misfit(usual)
     return float(np.nan_to_num(float(moves.square().sum())))

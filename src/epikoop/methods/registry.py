@@ -1,8 +1,10 @@
 """The methods that a config or a checkpoint may name. Nothing else is ever imported for them."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError, listed, suggest
 from epikoop.methods.edmd import EDMD
 from epikoop.methods.fractional_pinn import FractionalPINN
 from epikoop.methods.kpinn import KPINN
@@ -10,6 +12,9 @@ from epikoop.methods.least_squares import LeastSquares
 from epikoop.methods.method import Method
 from epikoop.methods.pinn import PINN
 from epikoop.migrations import upgraded_method
+from epikoop.training.lazy import ours_behind, subclass_name
+
+_CLASS = "class"
 
 METHODS: dict[str, type[Method]] = {
     method.__name__: method for method in (KPINN, PINN, FractionalPINN, LeastSquares, EDMD)
@@ -23,25 +28,69 @@ def named(class_path: str) -> type[Method]:
     return METHODS[name]
 
 
-def snapshot(method: Method) -> dict[str, Any]:
-    """The part of a checkpoint that `restore` needs."""
-    checkpoint = {"state_dict": {name: tensor.clone() for name, tensor in method.state_dict().items()}}
-    method.on_save_checkpoint(checkpoint)
-    return checkpoint
+def parent_of(subclass: Any) -> type[Method]:
+    if not isinstance(subclass, type) or ours_behind(subclass) not in METHODS.values():
+        raise InputError(f"subclass: give a class, not an instance, that extends one of {listed(METHODS)}.")
+    return ours_behind(subclass)
 
 
-def restore(checkpoint: dict[str, Any]) -> Method:
-    name, version = checkpoint["epikoop"]["method"], checkpoint["epikoop"]["format"]
-    kind = named(name)
-    stored = upgraded_method(name, checkpoint["hyper_parameters"], version)
-    # A user's subclass may have hyperparameters of its own.
-    method = kind(**{key: value for key, value in stored.items() if key in kind.Options.model_fields})
-    method.on_load_checkpoint(checkpoint)
+def made(kind: type[Method], arguments: Mapping[str, Any]) -> Method:
+    """A subclass may have arguments of its own, and need not pass on all of ours."""
+    options = {key: value for key, value in arguments.items() if key in kind.Options.model_fields}
+    if not subclass_name(kind):
+        return kind(**options)
+    named = inspect.signature(kind).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in named.values())
     try:
-        method.load_state_dict(checkpoint["state_dict"])
+        method = kind(**{key: value for key, value in arguments.items() if takes_all or key in named})
+    except TypeError as error:
+        raise InputError(
+            f"{kind.__name__} cannot be made from its options: {error}. Give its own arguments defaults, "
+            "and pass **options on to super().__init__ unchanged."
+        ) from None
+    if not takes_all:
+        method.configure(options)
+    return method
+
+
+def snapshot(method: Method) -> dict[str, Any]:
+    """The part of a checkpoint that `restore` needs, and the class itself, which no file can hold."""
+    checkpoint: dict[str, Any] = {
+        "state_dict": {name: tensor.clone() for name, tensor in method.state_dict().items()}
+    }
+    method.on_save_checkpoint(checkpoint)
+    return checkpoint | {_CLASS: type(method)}
+
+
+def restore(checkpoint: dict[str, Any], subclass: type[Method] | None = None) -> Method:
+    """Without its `subclass`, a fit is restored as the method that this extends."""
+    name, version = checkpoint["epikoop"]["method"], checkpoint["epikoop"]["format"]
+    written_by = checkpoint["epikoop"].get("subclass")
+    kind = checkpoint[_CLASS] if isinstance(checkpoint.get(_CLASS), type) else subclass or named(name)
+    is_known = written_by in (None, kind.__name__) if version < 3 else written_by == subclass_name(kind)
+    if subclass and (parent_of(subclass) is not named(name) or not is_known):
+        raise InputError(
+            f"the run was fitted by {written_by or name}, and not by {kind.__name__}. Give that."
+        )
+    method = made(kind, upgraded_method(name, checkpoint["hyper_parameters"], version))
+    method.absent_subclass = None if subclass_name(kind) else written_by
+    method.on_load_checkpoint(checkpoint)
+    weights = checkpoint["state_dict"]
+    if method.absent_subclass:
+        weights = {key: value for key, value in weights.items() if key in method.state_dict()}
+    try:
+        method.load_state_dict(weights)
     except RuntimeError:
         raise InputError(
-            f"the checkpoint's weights are not those of a {name}. If a subclass wrote it, use that class's "
-            "load_from_checkpoint."
+            f"the checkpoint's weights are not those of a {kind.__name__}. If a subclass wrote it, give that "
+            "class: load(path, subclass=CLASS), or --subclass MODULE.CLASS."
         ) from None
     return method
+
+
+def absence(method: Method, consequence: str) -> str:
+    name = method.absent_subclass
+    return (
+        f"The run was fitted by your class {name}, and without it {consequence}. "
+        f"Give it as --subclass MODULE.{name}, or as load(path, subclass={name})."
+    )

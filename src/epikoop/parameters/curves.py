@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations
-from epikoop.errors import InputError
+from epikoop.errors import InputError, suggest
 from epikoop.model.groups import group_of
 from epikoop.model.program import library_of
 from epikoop.model.system import System
@@ -116,6 +116,18 @@ class RateCurves(nn.ModuleDict):
     def reporting(self, times: Tensor) -> Tensor:
         """`(times, groups)`."""
         return self.reporting_from(self._values(times, ("reporting",)))
+
+    def rate(self, name: str, times: Tensor) -> Tensor:
+        groups = self.system.groups
+        reporting = groups.members(["reporting"]) if groups else ("reporting",)
+        if name in self.system.rate_names:
+            return self.rates(times)[:, self.system.rate_names.index(name)]
+        if name in reporting:
+            return self.reporting(times)[:, reporting.index(name)]
+        if name not in self.named:
+            known = [*self.system.rate_names, *reporting, *self.named]
+            raise InputError(f"rate: the model has no parameter {name!r}. {suggest(name, known)}")
+        return self.named[name](times)
 
     def rates_from(self, values: Mapping[str, Any]) -> Any:
         """As `rates`, from the curves' values by name. They may be arrays or tensors."""

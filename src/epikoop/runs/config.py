@@ -21,8 +21,10 @@ from epikoop.options import Options
 from epikoop.parameters.diseases import with_disease
 from epikoop.reading.result import Reading
 from epikoop.runs.config_file import read_config, with_paths
+from epikoop.runs.user_code import UserCode
 from epikoop.training.trainer import TrainerOptions
 
+SUBCLASS_NOTE = "# Fitted by the subclass "
 _MOST_WEEKS_LEARNED = 12
 
 
@@ -42,17 +44,24 @@ class Config(Options):
     trainer: TrainerOptions = TrainerOptions()
 
     _origin: tuple[str | Path, Mapping[str, Any]] | None = PrivateAttr(None)
+    _code: UserCode = PrivateAttr(UserCode())
 
     @classmethod
     def load(
-        cls, name: str | Path, overrides: Mapping[str, Any] | None = None, base: "Config | None" = None
+        cls,
+        name: str | Path,
+        overrides: Mapping[str, Any] | None = None,
+        base: "Config | None" = None,
+        code: UserCode | None = None,
     ) -> Self:
         """The config `name` with dotted `overrides`, and every default written out.
 
         `base` gives the settings that the user does not, in place of the defaults and packaged configs.
         """
-        values = read_config(name, overrides or {}, base.plain() if base else None)
-        if "format" in values and "disease" in (overrides or {}) and not base:
+        code = code or UserCode()
+        overrides = {**code.overrides, **(overrides or {})}
+        values = read_config(name, overrides, base.plain() if base else None)
+        if "format" in values and "disease" in overrides and not base:
             saved = read_config(name, {}, None).get("disease")
             if str(saved).casefold() != str(values["disease"]).casefold():
                 raise InputError(
@@ -63,12 +72,18 @@ class Config(Options):
             config = cls.parse(_written_out(values))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        config._origin = name, overrides or {}
+        config._origin, config._code = (name, overrides), code
+        if code.subclass and not issubclass(code.subclass, registry.named(config.model.class_path)):
+            raise InputError(f"--model: {code.name} extends {code.overrides['model']}. Leave it out.")
         return config
+
+    @property
+    def code(self) -> UserCode:
+        return self._code
 
     def over(self, base: "Config") -> "Config":
         """What the user's own files and overrides make of `base`."""
-        return Config.load(*self._origin, base) if self._origin else self
+        return Config.load(*self._origin, base, self._code) if self._origin else self
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Config) and self.plain() == other.plain()  # wherever they came from
@@ -103,7 +118,8 @@ class Config(Options):
             )
 
     def method(self) -> Method:
-        return registry.named(self.model.class_path)(**self.model.init_args)
+        kind = self._code.subclass or registry.named(self.model.class_path)
+        return registry.made(kind, self.model.init_args)
 
     def data_module(self, table: pd.DataFrame | Reading | None = None) -> EpidemicData:
         return EpidemicData(table, seed=self.seed_everything, **self.data.plain())
@@ -120,7 +136,8 @@ class Config(Options):
     def yaml(self) -> str:
         values = self.plain()
         values["intervals"]["scheduler"] = None  # no file may name one
-        return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+        note = f"{SUBCLASS_NOTE}{self._code.name}\n" if self._code.name else ""
+        return yaml.safe_dump(values, sort_keys=False, allow_unicode=True) + note
 
 
 def _written_out(values: dict[str, Any]) -> dict[str, Any]:

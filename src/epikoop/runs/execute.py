@@ -1,6 +1,6 @@
 """Carrying out a config: in memory, or in a run folder that can be resumed."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from epikoop.runs.config import Config
 from epikoop.runs.folder import begin, check_flags, check_harmless, claimed, new_folder
 from epikoop.runs.learning import LEARNER, Learning
 from epikoop.runs.run import Run, load, write_results
+from epikoop.runs.user_code import UserCode
 from epikoop.training import checkpoints
 from epikoop.training.progress import EventFile, StageBar
 from epikoop.training.trainer import threads, train
@@ -31,6 +32,8 @@ def fit(
     disease: str | None = None,
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
+    subclass: type[Method] | None = None,
+    callbacks: Sequence[Callback] = (),
     **data_options: Any,
 ) -> Run:
     """Fit a table or a file, by default as surveillance counts.
@@ -41,6 +44,8 @@ def fit(
         disease: sets the periods and the fatality, as `--disease` does.
         out: a folder to write the run to. Without it, nothing is written.
         overrides: any dotted keys, as on the command line.
+        subclass: your own class, to be fitted with the config's options in place of the method it extends.
+        callbacks: Lightning callbacks for the Trainer.
         data_options: the config's `data` keys, such as `population`, `location` or `history`.
 
     Example:
@@ -53,7 +58,8 @@ def fit(
         keys["disease"] = disease
     if data is not None:
         keys |= {"data.simulation": None, "data.path": None if table is not None else data}
-    settings = Config.load(config, {"trainer.enable_progress_bar": False, **keys, **(overrides or {})})
+    keys = {"trainer.enable_progress_bar": False, **keys, **(overrides or {})}
+    settings = Config.load(config, keys, code=UserCode(subclass, tuple(callbacks)))
     if out is None:
         return Run(in_memory(settings, table))
     run, _ = in_folder(settings, Path(out), table=table)
@@ -69,7 +75,7 @@ def in_memory(
         if config.learner and outlook is None:
             frame = table if isinstance(table, pd.DataFrame) else None
             outlook = Learning.for_fit(config, data.observations, frame).outlook(data.observations)
-        train(method, data, config.trainer)
+        train(method, data, config.trainer, list(config.code.callbacks))
         return conclude(method, data.background, config.intervals, config.seed_everything, outlook)
 
 
@@ -104,7 +110,7 @@ def in_folder(
             if resume and not start.path and checkpoints.exist(folder):
                 raise InputError(f"{folder} was written by another process just now. Run this again.")
             if start.has_results(folder, config, data.background):
-                return load(folder), folder
+                return load(folder, subclass=config.code.subclass), folder
             outlook = learning.outlook(data.observations, folder, resume) if learning else start.outlook
             begin(folder, config)
             on_start(method)
@@ -112,7 +118,7 @@ def in_folder(
             events = EventFile(folder)
             saver = _saver(config, method, folder, outlook, history)
             bar: list[Callback] = [StageBar(method.schedule)] if config.trainer.enable_progress_bar else []
-            train(method, data, config.trainer, bar, events, start.path, saver)
+            train(method, data, config.trainer, [*bar, *config.code.callbacks], events, start.path, saver)
             result = conclude(method, data.background, config.intervals, config.seed_everything, outlook)
             result.warnings += start.warnings
             run = Run(result)

@@ -48,6 +48,7 @@ class Start:
             )
         run = saved["epikoop_run"]
         self._format = saved["epikoop"]["format"]
+        self._subclass = saved["epikoop"].get("subclass")
         self._config = _with_defaults(run["config"])
         self._observations = Observations.parse(saved["epikoop"]["observations"])
         self._background = Background.parse(saved["EpidemicData"]["background"])
@@ -88,7 +89,7 @@ class Start:
         """The method and its data. Refuses settings or data that differ from the checkpoint's."""
         if not self.path:
             return config.modules(table)
-        self._refuse(self._changes(config))
+        self._refuse(subclass_changes(self._subclass, config) + self._changes(config))
         missing = [path for path in _paths(config.data.path) if not path.exists()]
         gone = missing and config.data.path == self._config.data.path
         # A simulation is not run again: on another machine its last digits could differ.
@@ -143,6 +144,12 @@ class Start:
                 f"{self.path} belongs to another fit: {'; '.join(differences[:5])}. "
                 "Undo that, or start afresh in another --out."
             )
+
+
+def subclass_changes(before: str | None, config: Config) -> list[str]:
+    if before == config.code.name:
+        return []
+    return [f"it needs --subclass MODULE.{before}" if before else "it was fitted without --subclass"]
 
 
 def find(folder: Path | None, resume: bool, chosen: Path | None) -> Start:

@@ -16,7 +16,7 @@ from epikoop.files import write_csv, write_text
 from epikoop.inference.fit import Fit, IntervalOptions, conclude
 from epikoop.inference.outlook import Outlook
 from epikoop.methods.method import Method
-from epikoop.methods.registry import restore
+from epikoop.methods.registry import absence, restore
 from epikoop.migrations import FORMAT
 from epikoop.model.groups import split
 from epikoop.report.figures import draw
@@ -120,11 +120,12 @@ def _results(run: Run, intervals: IntervalOptions) -> dict[str, Any]:
     }
 
 
-def load(path: str | Path) -> Run:
+def load(path: str | Path, *, subclass: type[Method] | None = None) -> Run:
     """Open a run folder, or one checkpoint. The input file is not needed.
 
     Args:
         path: A folder that `epikoop train` or `epikoop.fit(out=...)` wrote, or a checkpoint of one.
+        subclass: Your own class, if it made the fit. Without it, the stored results still open.
 
     Example:
         >>> run = epikoop.load("runs/counts")
@@ -147,7 +148,11 @@ def load(path: str | Path) -> Run:
     asked = of_run.get("config", {}).get("intervals", {}).get("method")
     intervals = IntervalOptions(method="none" if asked == "none" else "laplace")
     outlook = Outlook.parse(of_run["outlook"]) if of_run.get("outlook") else None
-    fit = conclude(restore(checkpoint), background, intervals, outlook=outlook)
+    method = restore(checkpoint, subclass)
+    fit = conclude(method, background, intervals, outlook=outlook)
+    fit.method.absent_subclass = method.absent_subclass
+    if method.absent_subclass:  # stored results replace this too
+        fit.warnings.insert(0, absence(method, "these results may be wrong"))
     try:
         intervals_then = _stored_intervals(results) if results.is_file() else {}
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -16,6 +16,7 @@ class _Schedule(BaseModel):
 
 class _Fit(BaseModel):
     method: str
+    subclass: str | None = None
     observations: dict[str, Any]
     schedule: _Schedule
     grid: dict[str, float | list[float]] = {}

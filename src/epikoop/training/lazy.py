@@ -12,6 +12,16 @@ from epikoop.migrations import FORMAT
 _PROGRESS = "epikoop"  # its key in a checkpoint
 
 
+def ours_behind(kind: type) -> Any:
+    """The class itself, or that of ours which a user's extends."""
+    return next((parent for parent in kind.__mro__ if parent.__module__.startswith("epikoop.")), kind)
+
+
+def subclass_name(kind: type) -> str | None:
+    """Without its module, which is `__main__` in a script. None for a class of ours."""
+    return None if ours_behind(kind) is kind else kind.__name__
+
+
 class LazyModule(LightningModule):
     """Its parameters exist only once it has seen its data, or a checkpoint's `progress`."""
 
@@ -49,9 +59,9 @@ class LazyModule(LightningModule):
         self.restore(checkpoint[_PROGRESS])
 
     def _labelled_progress(self) -> dict[str, Any]:
-        """A user's subclass is stored as the method of ours that it extends."""
-        ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("epikoop."))
-        return {"format": FORMAT, "method": ours.__name__, **self.progress()}
+        """A user's subclass is stored as the method of ours that it extends, and its name as mere text."""
+        label = {"format": FORMAT, "method": ours_behind(type(self)).__name__}
+        return label | {"subclass": subclass_name(type(self)), **self.progress()}
 
     # Under ddp_spawn and ddp_fork, Lightning returns nothing but the state_dict to the parent process. The
     # module there has not been built, so the progress travels with it.

@@ -28,6 +28,8 @@ class LossSettings(NamedTuple):
 class Objective(LightningModule):
     """A loss made of named vectors of residuals, each in units of its own standard deviation."""
 
+    extra_terms: frozenset[str] = frozenset()  # a subclass's own, which go wherever the data's term does
+
     def term(self, name: str, batch: Any, loss_settings: LossSettings) -> Tensor:
         """This rank's residuals of one term."""
         raise NotImplementedError
@@ -39,7 +41,7 @@ class Objective(LightningModule):
     def stage_terms(self, stage: str) -> frozenset[str]:
         """The terms that the stage of this name minimises."""
         terms = self.term_names(gauss_newton=stage == POLISH)
-        return terms & _PRETRAINED_TERMS if stage == "pretrain" else terms
+        return terms & (_PRETRAINED_TERMS | self.extra_terms) if stage == "pretrain" else terms
 
     def step_scales(self) -> dict[nn.Parameter, Any]:
         """What a step of Adam or L-BFGS is multiplied by, if not 1: a number, or a symmetric linear map."""

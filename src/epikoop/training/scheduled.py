@@ -1,6 +1,7 @@
 """What ties a method to Lightning: its set-up, its steps and its progress."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -52,6 +53,12 @@ class Scheduled(LazyModule, Objective):
     def final_loss(self) -> LossSettings:
         """What the fit minimises in the end. Intervals and refits rest on it."""
         return self.schedule.stages[-1].loss_settings._replace(terms=self.term_names(gauss_newton=True))
+
+    def plan_terms(self) -> None:
+        """Once the data are known, since they may add a term or rule one out."""
+        for index, stage in enumerate(self.schedule.stages):
+            loss_settings = stage.loss_settings._replace(terms=self.stage_terms(stage.name))
+            self.schedule.stages[index] = replace(stage, loss_settings=loss_settings)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in ("64-true", "32-true"):  # the latter leaves our float64 alone

@@ -10,9 +10,11 @@ from typing import Any
 from epikoop.errors import InputError
 from epikoop.files import write_text
 from epikoop.hubs.backtest.tasks import Task
-from epikoop.runs.config import Config
+from epikoop.runs.config import SUBCLASS_NOTE, Config
 from epikoop.runs.folder import changes, claimed
 from epikoop.runs.learning import LEARNER
+from epikoop.runs.resuming import subclass_changes
+from epikoop.runs.user_code import UserCode
 from epikoop.training.progress import EVENTS
 
 _FIT_FORMAT = 1
@@ -34,13 +36,15 @@ _DATA_MAY_CHANGE = ("path", "location", "end", "as_of")
 _MAY_CHANGE = ("trainer.", "intervals.scheduler", *(f"data.{key}" for key in _DATA_MAY_CHANGE))
 
 
-def settings_for(name: str, overrides: Mapping[str, Any], folder: Path | None) -> tuple[Config, list[str]]:
+def settings_for(
+    name: str, overrides: Mapping[str, Any], folder: Path | None, code: UserCode | None = None
+) -> tuple[Config, list[str]]:
     """The config to use in continuing `folder`, and a note if that is not the one named.
 
     The defaults have changed since format 1. Such a backtest keeps its own, so that its command still
     continues it; whatever the user sets is laid over them, and is refused later if it differs.
     """
-    config = Config.load(name, overrides)
+    config = Config.load(name, overrides, code=code)
     if folder is None or config.learner or not _is_format_1(folder):
         return config, []
     stored = config.over(Config.load(folder / "config.yaml"))
@@ -105,6 +109,8 @@ def _path(folder: Path, task: Task) -> Path:
 def _differences(folder: Path, config: Config, tasks: list[Task]) -> list[str]:
     before = Config.load(folder / "config.yaml").plain()
     settings = [change for change in changes(before, config.plain()) if not change.startswith(_MAY_CHANGE)]
+    notes = [line for line in _stored_settings(folder) if line.startswith(SUBCLASS_NOTE)]
+    settings += subclass_changes(notes[0].removeprefix(SUBCLASS_NOTE) if notes else None, config)
     return settings or [
         f"the data for {task.location} up to {task.cut_off} changed"
         for task in tasks

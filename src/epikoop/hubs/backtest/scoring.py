@@ -34,7 +34,7 @@ class Scorer:
     def __init__(
         self, config: Config, rivals: Rivals, reference: str, truth: Path | None, anomalies: Path | None
     ) -> None:
-        self.name = "seasonal" if config.learner else config.model.class_path.removeprefix("epikoop.")
+        self.name = "seasonal" if config.learner else type(config.method()).__name__
         self.reference = reference
         self.notes = rivals.describe()  # on how the other files were matched
         self.warnings: list[str] = []
