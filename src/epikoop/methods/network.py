@@ -13,7 +13,7 @@ from epikoop.data.observations import Stream
 from epikoop.errors import InputError
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
-from epikoop.methods.networks.perceptron import Perceptron
+from epikoop.methods.networks.perceptron import Activation, Perceptron
 from epikoop.methods.networks.splines import SplineReadout
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_method
@@ -31,6 +31,7 @@ _INNER_STEP = 1e-3
 class NetworkOptions(MethodOptions):
     resolution: PositiveFloat | None = None  # days for each basis function; by default from the window
     hidden: Annotated[tuple[Annotated[int, Field(ge=1, le=512)], ...], Field(max_length=8)] = ()
+    activation: Activation = "tanh"  # of those layers
     warm_start: bool = True  # start the last layer at the first guess, not at random
 
 
@@ -54,7 +55,24 @@ class NetworkMethod(Method):
 
     def _decoder(self, outputs: int) -> nn.Module:
         units = self.basis(self.floor.new_zeros(1))[0].shape[1]
-        return Perceptron(units, *self.options.hidden, outputs)
+        hidden = list(self.options.hidden)
+        if "width" in self.grid_choices:
+            hidden[-1] = int(self.grid_choices["width"])
+        return Perceptron(units, *hidden, outputs, activation=self.options.activation)
+
+    def _start_again(self, guess: FirstGuess) -> None:
+        """Trained hidden layers are kept. What they lack is units in the last, which alone is solved for."""
+        if not self.options.hidden or self._solves_all_weights:
+            self._start(guess)
+            return
+        basis, decoder = self.basis, self.decoder
+        inputs = basis(torch.tensor(guess.times))
+        decoder.widen(inputs, width := decoder.readout.in_features + inputs[0].shape[1])
+        of_basis = {name: 2 * self.grid_choices[name] for name in ("resolution", "onset")}  # not halved
+        self.grid_choices |= of_basis | {"width": width}
+        self._start(guess)
+        self.basis.load_state_dict(basis.state_dict())
+        self.decoder.load_state_dict(decoder.state_dict())
 
     def _start(self, guess: FirstGuess) -> None:
         step = self.observations.collocation_step
