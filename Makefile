@@ -7,13 +7,13 @@ run: .venv/.has-run
 	$(BIN)/python train.py --config configs/mpox/kpinn.yaml --data.simulation.solver nsfd --data.simulation.step 0.01 --data.simulation.noise 0.05
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	sed -n '/^dependencies/,/^]/s/^  "\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[test]'
-	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2
+	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/.has-test
 	$(BIN)/ruff check

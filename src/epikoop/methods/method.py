@@ -13,12 +13,11 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods import extra, refinement
+from epikoop.methods import refinement, vetting
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_weights
 from epikoop.model.declaration import Model
 from epikoop.model.equations import Equations, Matrices
-from epikoop.model.guards import backward_flow
 from epikoop.model.layout import Layout
 from epikoop.model.system import System
 from epikoop.observation import matching
@@ -32,7 +31,7 @@ from epikoop.parameters.first_guess import FirstGuess
 from epikoop.parameters.floors import floors, stream_floors
 from epikoop.parameters.initial_state import InitialPrior
 from epikoop.parameters.known import GROWTH, Drivers
-from epikoop.parameters.slips import slips, unit_slips
+from epikoop.parameters.slips import slips
 from epikoop.solving import ranks
 from epikoop.training.objective import LossSettings
 from epikoop.training.schedule import Schedule
@@ -85,24 +84,11 @@ class Method(Scheduled):
         self.initial_prior = InitialPrior(
             self.system, self.observations, guess.states[0], self.relative_noise
         )
-        self._check_observed(guess)
+        self._unit_slips = vetting.observed_formulas(self, guess)
         self._start(guess)
-        self.extra_terms = extra.checked_names(self)
+        self.extra_terms = vetting.extra_terms(self)
         self.plan_terms()
         return self
-
-    @torch.no_grad()
-    def _check_observed(self, guess: FirstGuess) -> None:
-        """A formula may give what the noise of its stream cannot take."""
-        system = self.system
-        self._unit_slips: list[str] = []
-        readable = system.readable(system.equations, guess.states, guess.rates, guess.times)
-        for stream in self.observations.levels if system.observed else ():
-            if stream.name not in system.levels:
-                in_window = (guess.times >= stream.end[0]) & (guess.times <= stream.end[-1])
-                expected = readable[in_window] @ system.readouts[stream.name]
-                self.likelihood.check(stream.name, expected)
-                self._unit_slips += unit_slips(system, stream, guess, self.observations.population)
 
     def _build_dynamics(self) -> None:
         """The model as it is solved, the streams that it has a place for, and its rates."""
@@ -346,18 +332,8 @@ class Method(Scheduled):
         """On a finer grid, from the trajectory as it stood."""
         self._start(guess)
 
-    @torch.no_grad()
     def objection(self) -> str | None:
-        if self.system.is_mass_action and not any(flow.out_of for flow in self.model.flows):
-            return None
-        days = self.floor.new_tensor(self.observations.days)
-        days = days[days <= self.observations.last_day]
-        states, rates = (part.cpu().numpy() for part in (self(days), self.rates(days)))
-        problem = backward_flow(self.system, states, rates, days.cpu().numpy())
-        return problem and (
-            f"At the fitted rates, {problem}. Bound the parameters with lower and upper under model.rates, "
-            "or correct the flow."
-        )
+        return vetting.negative_flow(self)
 
     def order_in(self, values: Mapping[str, np.ndarray]) -> float:
         """Of the derivative, from each parameter's values by name. It is 1 without memory."""

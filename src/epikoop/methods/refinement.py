@@ -33,6 +33,9 @@ def excess(method: "Method", losses: dict[str, float]) -> float:
     """The grid's error over what is allowed. `losses` are those of the last stage."""
     drifts = any(curve.drift for curve in method.learned)
     allowed, share = (_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT) if drifts else (_ALLOWED, _SHARE)
+    is_deep = bool(dict(method.options).get("hidden"))
+    if is_deep and not drifts and "width" not in method.grid_choices:
+        share = 0  # a narrow last layer may be why the model fits poorly
     error = losses.get("physics", 0.0)
     if not (drifts or method.options.has_order):
         error += _error_of_integration(method)
