@@ -39,10 +39,10 @@ def made(kind: type[Method], arguments: Mapping[str, Any]) -> Method:
     options = {key: value for key, value in arguments.items() if key in kind.Options.model_fields}
     if not subclass_name(kind):
         return kind(**options)
-    named = inspect.signature(kind).parameters
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in named.values())
+    accepted = inspect.signature(kind).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     try:
-        method = kind(**{key: value for key, value in arguments.items() if takes_all or key in named})
+        method = kind(**{key: value for key, value in arguments.items() if takes_all or key in accepted})
     except TypeError as error:
         raise InputError(
             f"{kind.__name__} cannot be made from its options: {error}. Give its own arguments defaults, "
@@ -77,7 +77,7 @@ def restore(checkpoint: dict[str, Any], subclass: type[Method] | None = None) ->
     method.on_load_checkpoint(checkpoint)
     weights = checkpoint["state_dict"]
     if method.absent_subclass:
-        weights = {key: value for key, value in weights.items() if key in method.state_dict()}
+        weights = {key: weights[key] for key in method.state_dict() if key in weights}
     try:
         method.load_state_dict(weights)
     except RuntimeError:
