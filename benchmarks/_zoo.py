@@ -20,12 +20,19 @@ class Animal(NamedTuple):
     times: np.ndarray = np.arange(121.0)
 
     def solve(self, rates, start):
-        return odeint(lambda x, _: self.slope(*x, **rates), start, self.times, rtol=1e-10, atol=1e-16)
+        return odeint(lambda x, _: self.slope(*x, **rates), start, self.times, rtol=1e-10, atol=1e-22)
 
     def table(self, noise, seed):
         levels = pd.DataFrame(self.seen(*self.solve(self.truth, list(self.start.values())).T))
         levels = levels * np.exp(noise * np.random.default_rng(seed).standard_normal(levels.shape))
         return levels.assign(t=self.times)
+
+    def at(self, changes):
+        """The rates and the start with these changes. The first of the people are the rest."""
+        values = self.truth | self.start | changes
+        start = np.array([values[name] for name in self.start], dtype=float)
+        start[0] += (1 - start[: self.people].sum()) * bool(self.people)
+        return {name: values[name] for name in self.truth}, start
 
     def optimum(self, table):
         """By least squares on the logarithms, started at the truth."""
@@ -33,10 +40,7 @@ class Animal(NamedTuple):
         free = [name for name in (*self.truth, *states) if name not in self.fixed]
 
         def at(logs):
-            values = self.truth | self.start | dict(zip(free, np.exp(logs), strict=True))
-            start = np.array([values[name] for name in self.start], dtype=float)
-            start[0] += (1 - start[: self.people].sum()) * bool(self.people)
-            return {name: values[name] for name in self.truth}, start
+            return self.at(dict(zip(free, np.exp(logs), strict=True)))
 
         def residuals(logs):
             levels = pd.DataFrame(self.seen(*self.solve(*at(logs)).T))

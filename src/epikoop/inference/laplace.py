@@ -94,7 +94,7 @@ def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, flo
     pool_of_row = np.repeat(pools, [len(stream.values) for stream in streams])
     noise = {}
     for stream, pool in zip(streams, pools, strict=True):
-        rows = torch.tensor(pool_of_row == pool)
+        rows = torch.tensor(pool_of_row == pool) & method.likelihood.shows_noise
         squares = residuals[rows].square().sum()
         freedom = (1 - leverage[rows]).sum().clamp(min=0)
         found = float((_PRIOR_POINTS + squares) / (_PRIOR_POINTS + freedom)) ** 0.5

@@ -107,6 +107,12 @@ class Likelihood(nn.Module):
             )
 
     @property
+    def shows_noise(self) -> Tensor:
+        """For each observation. Under its floor, a level's logarithm is flat whatever the noise."""
+        is_logged = [self.noises[s.name].kind == "lognormal" for s in self._streams for _ in s.values]
+        return (self.observed >= self.floor) | ~torch.tensor(is_logged, device=self.floor.device)
+
+    @property
     def fitted(self) -> list[str]:
         """The streams whose sd is fitted with the rest."""
         return [name for name, noise in self.noises.items() if noise.is_fitted]
@@ -229,7 +235,11 @@ def _kind_of_levels(options: NoiseOptions, levels: list[Stream], population: flo
 def _measured_noise(streams: list[Stream], kind: str, floors: Mapping[str, np.ndarray]) -> Noise:
     """The one that these streams share, from their roughness."""
     if kind == "lognormal":
-        logs = [(stream.middle, np.log(np.add(stream.values, floors[stream.name]))) for stream in streams]
+        logs = []
+        for stream in streams:
+            values, floor = np.array(stream.values), floors[stream.name]
+            shown = values >= floor  # see `Likelihood.shows_noise`
+            logs.append((stream.middle[shown], np.log(values + floor)[shown]))
         relative = max(roughness.white_noise(logs), LEAST_NOISE)
         return Noise(kind, relative, relative, _SHARED)
     largest = max(max(map(abs, stream.values)) for stream in streams) or 1.0

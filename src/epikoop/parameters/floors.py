@@ -9,8 +9,10 @@ from epikoop.data.observations import Observations
 from epikoop.model.system import System
 from epikoop.parameters.curves import RateCurves
 from epikoop.parameters.each_group import each_group, joined
+from epikoop.parameters.options import MOST_PEOPLE
 
 _LEAST = 1e-6  # of the population, or of a quantity's largest value
+_NOBODY = 1e-3  # people: a level that falls below this says no more than that
 
 
 def floors(curves: RateCurves, observations: Observations, guessed: np.ndarray) -> np.ndarray:
@@ -55,10 +57,12 @@ def _with_empty_quantities(
 def stream_floors(system: System, observations: Observations, floor: np.ndarray) -> dict[str, np.ndarray]:
     """For each observation. A compartment has its own; any other stream's is read from its values."""
     found = {}
+    nobody = _NOBODY / (observations.population or MOST_PEOPLE)
     for stream in observations.streams:
         values = np.array(stream.values)
         if stream.name in system.levels and system.is_people(stream.name):
-            found[stream.name] = np.full_like(values, floor @ system.levels[stream.name])
+            own = floor @ system.levels[stream.name]
+            found[stream.name] = np.full_like(values, own + nobody * (values.min() + own < nobody))
             continue
         # A stream that only starts empty needs none later on, where it would blunt the small values.
         is_filled = np.logical_and.accumulate(values[::-1] > 0)[::-1]
