@@ -120,7 +120,9 @@ class Problem:
         table = animal.table(NOISE, random)
         self.table = table[["t", *family.partly]] if partly else table
         self.seen = self.table.drop(columns="t")
-        self.states = [state for state in list(animal.start)[bool(animal.people) :] if state not in animal.fixed]
+        # Few have recovered on day 0. If they are hidden, the data cannot tell how few.
+        known = {*animal.fixed, *({"r", "r1"} - set(self.seen))}
+        self.states = [state for state in list(animal.start)[bool(animal.people) :] if state not in known]
         self._names = [*family.guesses, *self.states]
         self._truth = np.log([(truth | animal.start)[name] for name in self._names])
 

@@ -7,15 +7,11 @@ import torch
 from epikoop.errors import listed
 from epikoop.inference.estimates import daily_values, why_no_r
 from epikoop.methods.method import Method
+from epikoop.methods.vetting import NEGLIGIBLE, unfitted_streams
 from epikoop.model.groups import plain_name
 from epikoop.parameters.mixing import reciprocity_warnings
 from epikoop.simulate.daily import solve_daily
 from epikoop.training.schedule import TOO_COARSE, Schedule
-
-_NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
-_TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
-_ROUGHNESS_ERROR = 5.6  # over √n: 3.5 sd of the logarithm of the noise that is read from n points
-_TOO_SMOOTH = 0.5  # the correlation of neighbouring residuals
 
 
 def training_warnings(schedule: Schedule) -> list[str]:
@@ -55,7 +51,7 @@ def residual_warnings(method: Method) -> list[str]:
 
 
 def _physics_warnings(method: Method) -> list[str]:
-    noise = max(method.relative_noise, *method.likelihood.dispersions.values(), _NEGLIGIBLE)
+    noise = max(method.relative_noise, *method.likelihood.dispersions.values(), NEGLIGIBLE)
     if (gap := departure(method)) <= noise:
         return []
     if np.isnan(gap) and not method.system.is_mass_action:
@@ -71,28 +67,14 @@ def _physics_warnings(method: Method) -> list[str]:
 
 
 def _data_warnings(method: Method) -> list[str]:
-    likelihood, streams = method.likelihood, method.observations.streams
-    residuals = likelihood(method.expected(method.sampler)).split([len(s.values) for s in streams])
-    shared = sum(len(stream.values) for stream in streams if not likelihood.noises[stream.name].pool)
-    unfitted = []
-    for stream, rows in zip(streams, residuals, strict=True):
-        negligible = (
-            0
-            if stream.name in likelihood.dispersions
-            else _NEGLIGIBLE / likelihood.noises[stream.name].relative
-        )
-        is_read = not likelihood.noises[stream.name].pool  # from the roughness, which few points tell poorly
-        too_large = max(_TOO_LARGE, np.exp(_ROUGHNESS_ERROR / np.sqrt(shared))) if is_read else _TOO_LARGE
-        if _is_systematic(rows.numpy(), negligible, too_large):
-            unfitted.append(stream.name)
-    if not unfitted:
+    if not (unfitted := unfitted_streams(method)):
         return []
     warning = (
         f"The model does not fit {listed(unfitted)}: the residuals are too large or too orderly to be "
         "noise, so do not trust the estimates or intervals. Let a rate drift, widen its bounds, "
         "or change the model."
     )
-    if any(noise.kind == "lognormal" and not noise.pool for noise in likelihood.noises.values()):
+    if any(noise.kind == "lognormal" and not noise.pool for noise in method.likelihood.noises.values()):
         warning += " If the noise is additive, set --model.noise.levels gaussian."
     has_horizon = method.observations.span > method.observations.last_day
     if has_horizon and "physics" in method.final_loss.terms and not method.system.is_compartment.all():
@@ -131,12 +113,3 @@ def group_warnings(method: Method) -> list[str]:
             "model.rates.reporting, or make the best reported group model.by_group.reporting.reference."
         )
     return found
-
-
-def _is_systematic(residuals: np.ndarray, negligible: float, too_large: float) -> bool:
-    """The lag-1 autocorrelation of white noise has the sd `1 / √n`, and must pass 3.5 of those too."""
-    size = np.sqrt(np.mean(residuals**2))
-    if size <= negligible:
-        return False
-    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-    return bool(size > too_large or correlation > max(_TOO_SMOOTH, 3.5 / np.sqrt(len(residuals))))

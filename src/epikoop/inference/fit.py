@@ -17,6 +17,7 @@ from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
 from epikoop.inference.parameters import trade_offs
 from epikoop.inference.regimes import Regimes, can_weigh, unweighed_warnings, weigh
+from epikoop.inference.rivals import other_optima
 from epikoop.inference.trajectory import own_column
 from epikoop.methods.method import Method
 from epikoop.options import Options
@@ -124,6 +125,9 @@ def conclude(
     if method.schedule.status == TOO_COARSE:
         verdicts = parameters.verdict.replace("data", "grid")
         parameters = parameters.assign(identified=False, verdict=verdicts)
+    differing, of_optima = other_optima(shown, parameters)
+    parameters.loc[differing, ["identified", "verdict"]] = False, "rival"
+    warnings += of_optima
     if posterior and intervals.method != "laplace":
         warnings += _replace_intervals(parameters, regimes, intervals, seed)
     return Fit(

@@ -10,7 +10,6 @@ from pydantic import Field
 from epikoop.data.observations import Stream
 from epikoop.inference.laplace import Z95, laplace
 from epikoop.inference.quantile_table import LOWER, MEDIAN, QUANTILES, UPPER, target_of
-from epikoop.inference.refits import refit
 from epikoop.inference.regimes import Regimes
 from epikoop.methods.registry import restore, snapshot
 from epikoop.observation.forecast_prior import ForecastPrior
@@ -60,6 +59,6 @@ def conditioned_on(forecast: pd.DataFrame, regimes: Regimes) -> Regimes:
     log_sd = (((upper + 1) / (lower + 1)).log() / (2 * Z95)).clamp(min=_TIGHT)
     weeks = method.sampler_for(method.observations.forecast_weeks())
     method.forecast_prior = ForecastPrior(weeks, median, torch.full_like(median, _TIGHT))
-    refit(method)
+    method.refit()
     method.forecast_prior = ForecastPrior(weeks, median, log_sd)
     return Regimes.single(method, laplace(method))

@@ -15,10 +15,8 @@ from epikoop.inference.parameters import parameters
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
 from epikoop.parallel import run_all
-from epikoop.solving.levenberg_marquardt import LevenbergMarquardt
 
 Intervals = dict[str, tuple[float, float]]
-_MOST_STEPS = 50
 
 
 def bootstrap(
@@ -60,7 +58,7 @@ def _refit_to_new_noise(
     expected = method.expected(method.sampler)
     method.likelihood.observed.copy_(method.likelihood.with_noise(expected, normal))
     _draw_other_terms(method, random)
-    refit(method)
+    method.refit()
     method.refit_noise()
     return parameters(method, None).estimate.to_dict()
 
@@ -81,7 +79,7 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
     name, step = task
     method = restore(checkpoint)
     curve = method.curve[name]
-    least = refit(method)
+    least = method.refit()
     centre = curve.coefficients.item()
     lower, upper = curve.bounds
 
@@ -89,7 +87,7 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
     def excess(coordinate: float) -> float:
         curve.bounds = coordinate, coordinate
         method.keep_within_bounds()
-        return math.sqrt(max(refit(method) - least, 0) / variance) - Z95
+        return math.sqrt(max(method.refit() - least, 0) / variance) - Z95
 
     inside = centre
     while True:  # widen until the end is bracketed
@@ -100,15 +98,3 @@ def _profile_end(checkpoint: dict[str, Any], variance: float, task: tuple[str, f
             return float(curve.value(brentq(excess, inside, outside, xtol=abs(step) / 1e3)))
         inside = outside
         step = 1.5 * step
-
-
-def refit(method: Method) -> float:
-    """Gauss-Newton from where the method stands, with no Trainer. Returns the loss."""
-    batch = Collocation.of(method.observations)
-    optimizer = LevenbergMarquardt(method.solved_parameters(), tolerance=1e-2, warm=True)
-    for _ in range(_MOST_STEPS):
-        optimizer.step(partial(method.problem, batch, method.final_loss))
-        if optimizer.converged:
-            break
-    method.solve_remaining_parameters()
-    return method.losses(batch, method.final_loss)["total"]

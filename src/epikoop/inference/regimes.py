@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import softmax
 
 from epikoop.inference.laplace import Posterior, laplace
-from epikoop.inference.refits import refit
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
 from epikoop.parameters.curve import RateCurve
@@ -97,7 +96,7 @@ def _refitted(method: Method, curve: RateCurve, walk: Alternative) -> Method:
     checkpoint = snapshot(method)
     checkpoint["hyper_parameters"]["rates"][curve.name] |= {"drift": drift, "prior_sd": walk.prior_sd}
     alternative = restore(checkpoint)
-    refit(alternative)
+    alternative.refit()
     return alternative
 
 

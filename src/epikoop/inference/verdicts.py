@@ -14,6 +14,7 @@ VERDICTS = {
     "prior": "not determined: rests on its prior",
     "bound": "not determined: rests on a bound",
     "grid": "not determined: the grid is too coarse",
+    "rival": "not determined: another optimum fits as well",
     "fixed": "fixed, not estimated",
     "unknown": "no interval was computed",
 }

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pydantic import field_validator
 from torch import Tensor, nn
 
 from epikoop.errors import InputError
@@ -15,14 +16,23 @@ from epikoop.parameters.first_guess import FirstGuess
 from epikoop.simulate import reference
 from epikoop.simulate.stepping import rate_spline
 from epikoop.solving.flat import DIRECTIONS_AT_ONCE
+from epikoop.training.objective import POLISH
 from epikoop.training.stages import ScheduleOptions
 
+_NO_FIRST_ORDER: dict[str, Any] = {"pretrain": None, "joint": None, "lbfgs": None}
 _MOST_ENTRIES = 200_000_000
 _STIFF = 1.0  # e-folds of decay in one step, past which the trapezoid rule is too rough
 
 
 class LeastSquaresOptions(MethodOptions):
-    schedule: ScheduleOptions = ScheduleOptions(pretrain=None, joint=None, lbfgs=None)
+    schedule: ScheduleOptions = ScheduleOptions(**_NO_FIRST_ORDER)
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _still_alone(cls, schedule: Any) -> Any:
+        """A setting of the last stage does not bring in the others."""
+        is_of_last = isinstance(schedule, dict) and list(schedule) == [POLISH] and schedule[POLISH]
+        return _NO_FIRST_ORDER | schedule if is_of_last else schedule
 
 
 class LeastSquares(Method):
@@ -41,6 +51,9 @@ class LeastSquares(Method):
     def _start(self, guess: FirstGuess) -> None:
         self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
         self._check_size(len(guess.times))
+
+    def _follow(self, times: Tensor, states: Tensor) -> None:
+        self.initial_logits.copy_(self.logits(states[0]))
 
     def _start_again(self, guess: FirstGuess) -> None:
         """The solver chooses its own steps."""

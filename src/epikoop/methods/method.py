@@ -13,7 +13,7 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods import refinement, vetting
+from epikoop.methods import refinement, restarts, vetting
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_weights
 from epikoop.model.declaration import Model
@@ -33,7 +33,7 @@ from epikoop.parameters.initial_state import InitialPrior
 from epikoop.parameters.known import GROWTH, Drivers
 from epikoop.parameters.slips import slips
 from epikoop.solving import ranks
-from epikoop.training.objective import LossSettings
+from epikoop.training.objective import Found, LossSettings
 from epikoop.training.schedule import Schedule
 from epikoop.training.scheduled import Scheduled
 from epikoop.training.stages import plan
@@ -139,9 +139,9 @@ class Method(Scheduled):
     def usable(self, streams: list[Stream]) -> list[Stream]:
         return matching.usable(streams, self.system)
 
-    def guess_at(self, times: np.ndarray) -> FirstGuess:
+    def guess_at(self, times: np.ndarray, search: bool = True) -> FirstGuess:
         lags = {name: delay.days for name, delay in self.options.delays.items()}
-        return coupled_guess(self.curves, self.observations, lags, times, self._searches)
+        return coupled_guess(self.curves, self.observations, lags, times, search and self._searches)
 
     @property
     def _searches(self) -> bool:
@@ -307,13 +307,11 @@ class Method(Scheduled):
 
     @torch.no_grad()
     def refine(self) -> bool:
-        if not (refinement.can_halve(self) and self._has_room_to_refine):
+        if not (self._has_room_to_refine and (finer := refinement.finer_choices(self))):
             return False
         device = self.floor.device
-        finer = refinement.halved(self.grid_choices)
         observations = self.observations.model_copy(update={"collocation_step": finer["collocation_step"]})
-        times = self.floor.new_tensor(observations.collocation()[0])
-        guess = FirstGuess(*(part.cpu().numpy() for part in (times, self(times), self.rates(times))))
+        guess = self.course(observations)
         self.cpu()
         with torch.device("cpu"), torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.schedule.step)  # the same on every rank, and in a resumed run
@@ -331,6 +329,35 @@ class Method(Scheduled):
     def _start_again(self, guess: FirstGuess) -> None:
         """On a finer grid, from the trajectory as it stood."""
         self._start(guess)
+
+    def try_other_starts(self, budget: int | None, is_final: bool) -> Found | None:
+        if self.options.loss == "printed" or not restarts.can_restart(self):
+            return None
+        if not (restarts.is_in_doubt(self) or (is_final and restarts.swappable(self))):
+            return None
+        scout = self._scout()
+        # On a grid that is too coarse, a method cannot tell which optimum is the better.
+        return restarts.search(self, scout, budget) if is_final or scout is not self else None
+
+    def _scout(self) -> "Method":
+        """What tries other starts: one with the same loss, which it minimises more cheaply."""
+        return self
+
+    @torch.no_grad()
+    def course(self, observations: Observations) -> FirstGuess:
+        """The trajectory and the rates as they stand, at the collocation points of those observations."""
+        times = self.floor.new_tensor(observations.collocation()[0])
+        return FirstGuess(*(part.cpu().numpy() for part in (times, self(times), self.rates(times))))
+
+    @torch.no_grad()
+    def move_to(self, guess: FirstGuess) -> None:
+        """Start the search anew. The priors stay where they are."""
+        self.curves.start_from(guess.times, guess.rates)
+        self._follow(self.floor.new_tensor(guess.times), self.floor.new_tensor(guess.states))
+
+    def _follow(self, times: Tensor, states: Tensor) -> None:
+        """Set the parameters of the trajectory, so that it is close to `states`."""
+        raise NotImplementedError
 
     def objection(self) -> str | None:
         return vetting.negative_flow(self)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Stream
 from epikoop.errors import InputError
+from epikoop.methods.least_squares import LeastSquares
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
 from epikoop.methods.networks.perceptron import Activation, Perceptron
@@ -19,6 +20,7 @@ from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_method
 from epikoop.parameters.first_guess import FirstGuess
 from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked
+from epikoop.training.lazy import subclass_name
 from epikoop.training.objective import LossSettings
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
@@ -91,6 +93,21 @@ class NetworkMethod(Method):
         if self.options.warm_start:
             self._follow(times, states)
         self.register_buffer("_whitening", self._whitening_at(times), persistent=False)
+
+    def _scout(self) -> Method:
+        """Shooting has no grid, so it compares optima exactly. It knows neither memory nor a user's terms."""
+        if self.options.has_order or subclass_name(type(self)):
+            return self
+        keys = set(MethodOptions.model_fields) - {"schedule"}
+        shared = {key: value for key, value in self.options.plain().items() if key in keys}
+        try:
+            with torch.device("cpu"):
+                scout = LeastSquares(**shared).build(self.given)
+        except InputError:  # too large for it
+            return self
+        for part in ("curves", "likelihood"):
+            getattr(scout, part).load_state_dict(getattr(self, part).state_dict())
+        return scout
 
     @property
     def _n_unknowns(self) -> int:

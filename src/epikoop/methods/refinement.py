@@ -19,13 +19,14 @@ from epikoop.simulate.stepping import rate_spline
 if TYPE_CHECKING:
     from epikoop.methods.method import Method
 
-# What the grid may add to the loss: so much, or this share of the data's own term if the model fits poorly.
-_ALLOWED, _SHARE = 1.0, 0.01
+# What the grid may add to the loss: so much, or this share of the misfit if the model fits poorly.
+_ALLOWED, _SHARE = 0.1, 0.01
 _ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT = 5.0, 0.25  # a drift is meant to be followed loosely
 _FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
 _MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
 _LENGTHS = ("collocation_step", "resolution", "onset")
+_SPARE_POINTS = 6  # collocation points to each function of a basis, which are enough for twice as many
 _FINER = 4  # than the fit's grid is the one that it is checked on
 
 
@@ -39,7 +40,8 @@ def excess(method: "Method", losses: dict[str, float]) -> float:
     error = losses.get("physics", 0.0)
     if not (drifts or method.options.has_order):
         error += _error_of_integration(method)
-    return error / max(allowed, share * losses["data"])
+    misfit = losses["data"] - (0 if drifts else len(method.likelihood.observed))
+    return error / max(allowed, share * misfit)
 
 
 def first_step(system: System, observations: Observations) -> float:
@@ -50,16 +52,17 @@ def first_step(system: System, observations: Observations) -> float:
     return min(observations.collocation_step, max(observations.last_day / _FEWEST_STEPS, finest))
 
 
-def can_halve(method: "Method") -> bool:
-    points = 2 * method.observations.span / method.observations.collocation_step
+def finer_choices(method: "Method") -> dict[str, Any] | None:
+    """Those of the grid's choices that are kept or halved, if it can be refined. The others are made anew."""
+    kept = {name: value for name, value in method.grid_choices.items() if name != "edges"}
+    observations = method.observations
+    is_integrated = observations.counts or method.options.has_order or _has_kinks(method)
+    if not is_integrated and kept.get("resolution", 0) >= _SPARE_POINTS * observations.collocation_step:
+        return kept | {"resolution": kept["resolution"] / 2}
     most = _MOST_POINTS_WITH_MEMORY if method.options.has_order else MAX_POINTS
-    return method.grid_choices.get("halvings", 0) < _MOST_HALVINGS and points <= most
-
-
-def halved(choices: dict[str, Any]) -> dict[str, Any]:
-    """The grid's choices that are kept or halved. The others are made anew."""
-    kept = {name: value for name, value in choices.items() if name != "edges"}
     kept["halvings"] = kept.get("halvings", 0) + 1
+    if kept["halvings"] > _MOST_HALVINGS or 2 * observations.span / observations.collocation_step > most:
+        return None
     return kept | {name: kept[name] / 2 for name in _LENGTHS if name in kept}
 
 

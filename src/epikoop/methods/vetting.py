@@ -1,9 +1,10 @@
-"""Checks of what the user wrote that need the fit's own numbers."""
+"""Checks of what the user wrote, and of how it fits, that need the fit's own numbers."""
 
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 
 from epikoop.errors import InputError
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
     from epikoop.methods.method import Method
 
 _TAKEN = {*Weights.model_fields, "total"}
+NEGLIGIBLE = 0.01  # a relative error that nobody would act on, however exact the data
+_TOO_LARGE = 2.0  # the residuals' root mean square, in sd of the noise
+_ROUGHNESS_ERROR = 5.6  # over √n: 3.5 sd of the logarithm of the noise that is read from n points
+_TOO_SMOOTH = 0.5  # the correlation of neighbouring residuals
 
 
 @torch.enable_grad()
@@ -64,3 +69,32 @@ def negative_flow(method: "Method") -> str | None:
         f"At the fitted rates, {problem}. Bound the parameters with lower and upper under model.rates, "
         "or correct the flow."
     )
+
+
+@torch.no_grad()
+def unfitted_streams(method: "Method") -> list[str]:
+    """Those whose residuals are too large or too orderly to be noise."""
+    likelihood, streams = method.likelihood, method.observations.streams
+    residuals = likelihood(method.expected(method.sampler)).split([len(s.values) for s in streams])
+    shared = sum(len(stream.values) for stream in streams if not likelihood.noises[stream.name].pool)
+    unfitted = []
+    for stream, rows in zip(streams, residuals, strict=True):
+        negligible = (
+            0
+            if stream.name in likelihood.dispersions
+            else NEGLIGIBLE / likelihood.noises[stream.name].relative
+        )
+        is_read = not likelihood.noises[stream.name].pool  # from the roughness, which few points tell poorly
+        too_large = max(_TOO_LARGE, np.exp(_ROUGHNESS_ERROR / np.sqrt(shared))) if is_read else _TOO_LARGE
+        if _is_systematic(rows.cpu().numpy(), negligible, too_large):
+            unfitted.append(stream.name)
+    return unfitted
+
+
+def _is_systematic(residuals: np.ndarray, negligible: float, too_large: float) -> bool:
+    """The lag-1 autocorrelation of white noise has the sd `1 / √n`, and must pass 3.5 of those too."""
+    size = np.sqrt(np.mean(residuals**2))
+    if not negligible < size < np.inf:
+        return not size <= negligible
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    return bool(size > too_large or correlation > max(_TOO_SMOOTH, 3.5 / np.sqrt(len(residuals))))

@@ -29,6 +29,16 @@ class Found(NamedTuple):
     is_close: bool  # whether the solution from there follows the data by itself
 
 
+def plausible_range(curve: RateCurve, system: System, observations: Observations) -> tuple[float, float]:
+    """Of a constant's coordinate: where the data could show it, within its bounds."""
+    if curve.multiplies in system.plain_rates:
+        wanted = np.log(np.divide(_TURNOVERS, observations.last_day))
+    else:
+        wanted = curve.coordinate(curve.guess) + np.r_[-_REACH, _REACH]
+    low, high = np.clip(wanted, *curve.bounds)
+    return low, high + 1e-9
+
+
 class Search:
     """Solves the model from `start` at trial rates, and sets it beside a few points of each level."""
 
@@ -66,14 +76,7 @@ class Search:
 
     def _by_dividing_rectangles(self, levels: "_Levels", at_guess: float) -> Found | None:
         """DIRECT (Jones et al., 1993), a global search."""
-        plausible = np.log(np.divide(_TURNOVERS, self._observations.last_day))
-        bounds = []
-        for curve, guess in zip(self._free.values(), self._at_guess, strict=True):
-            wanted = (
-                plausible if curve.multiplies in self._system.plain_rates else guess + np.r_[-_REACH, _REACH]
-            )
-            low, high = np.clip(wanted, *curve.bounds)
-            bounds.append((low, high + 1e-9))
+        bounds = [plausible_range(curve, self._system, self._observations) for curve in self._free.values()]
         budget = _SOLUTIONS_A_RATE * len(bounds)
         found = direct(lambda coordinates: self._error(levels, coordinates), bounds, maxfun=budget)
         unknown = np.full_like(self._start, np.nan)

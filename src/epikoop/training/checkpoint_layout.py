@@ -5,6 +5,11 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 
+class _Rival(BaseModel):
+    excess: float
+    coefficients: list[float]
+
+
 class _Schedule(BaseModel):
     index: int
     rollbacks: int
@@ -12,6 +17,8 @@ class _Schedule(BaseModel):
     position: dict[str, Any]
     endings: list[dict[str, Any]]
     history: list[dict[str, Any]]
+    starts: int | None = None
+    rivals: list[_Rival] = []
 
 
 class _Fit(BaseModel):

@@ -25,6 +25,14 @@ class LossSettings(NamedTuple):
     physics_weight: float = 1.0
 
 
+class Found(NamedTuple):
+    """What came of trying other starts."""
+
+    starts: int
+    has_moved: bool
+    rivals: list[dict[str, Any]]  # the optima that fit alike: their `excess` of χ², and `coefficients`
+
+
 class Objective(LightningModule):
     """A loss made of named vectors of residuals, each in units of its own standard deviation."""
 
@@ -75,6 +83,13 @@ class Objective(LightningModule):
     def refine(self) -> bool:
         """Go over to a finer grid, if there is room for one. The solved parameters may be new ones then."""
         return False
+
+    def try_other_starts(self, budget: int | None, is_final: bool) -> Found | None:
+        """Move to the best optimum that they reach. None if the fit gives no cause yet.
+
+        Unless it `is_final`, it is still to be refined.
+        """
+        return None
 
     def objection(self) -> str | None:
         """Why the fit, as it has ended, is no answer."""

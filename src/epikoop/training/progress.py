@@ -17,12 +17,13 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
 from epikoop.training.objective import POLISH
-from epikoop.training.schedule import REFINED, TOO_COARSE, Schedule
+from epikoop.training.schedule import REFINED, RESTARTED, TOO_COARSE, Schedule
 
 EVENTS = "events.out.tfevents.*.epikoop"
 _REASONS = {
     "converged": "converged after",
     "max_steps": "used its",
+    RESTARTED: "went on from a better start after",
     REFINED: "went on to a finer grid after",
     TOO_COARSE: "found its grid too coarse after",
 }

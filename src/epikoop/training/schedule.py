@@ -16,8 +16,9 @@ from epikoop.training.objective import POLISH, Objective
 from epikoop.training.stages import Position, Stage
 
 REFINED, TOO_COARSE = "refined", "too_coarse"  # why a last round ended whose grid was too coarse
+RESTARTED = "restarted"  # or which another start had bettered
 _MOST_ROLLBACKS = 3
-_SAVED = ("index", "rollbacks", "failure", "endings", "history")  # in a checkpoint, with the position
+_SAVED = ("index", "rollbacks", "failure", "endings", "history", "starts", "rivals")  # and the position
 _ADVICE = (
     "Lower the stage's learning_rate, give first guesses nearer the truth (model.rates.NAME.guess), "
     "or bound the rates."
@@ -38,6 +39,8 @@ class Schedule(Callback):
         self.failure: str | None = None
         self.endings: list[dict[str, Any]] = []  # why each stage stopped
         self.history: list[dict[str, Any]] = []
+        self.starts: int | None = None  # how many others were tried, once the fit has looked for them
+        self.rivals: list[dict[str, Any]] = []  # see `Found`
 
     @property
     def finished(self) -> bool:
@@ -88,7 +91,10 @@ class Schedule(Callback):
         except FloatingPointError as problem:
             assign(parameters, last_good)
             optimizer.state.clear()
-            self._note_rollback(problem)
+            if stage.name == POLISH and self._restarts(objective, is_final=True):
+                self._polish_again(objective, optimizers, RESTARTED)
+            else:
+                self._note_rollback(problem)
             return
 
         position.steps += steps
@@ -96,18 +102,39 @@ class Schedule(Callback):
         converged = stage.converged(optimizer, position, losses["total"])
         if not converged and position.steps < stage.options.steps:
             return
-        if not (self._is_last and stage.name == POLISH) or objective.is_resolved(losses):
+        is_the_end = self._is_last and stage.name == POLISH
+        is_resolved = not is_the_end or objective.is_resolved(losses)
+        if is_the_end and self._restarts(objective, is_final=is_resolved):
+            self._polish_again(objective, optimizers, RESTARTED)
+        elif is_resolved:
             self._end_stage(objective, "converged" if converged else "max_steps")
         elif objective.refine():
-            self._polish_again(objective, optimizers)
+            self._polish_again(objective, optimizers, REFINED)
+        elif self._restarts(objective, is_final=True):
+            self._polish_again(objective, optimizers, RESTARTED)
         else:
             self._end_stage(objective, TOO_COARSE)
 
-    def _polish_again(self, objective: Objective, optimizers: list[Any]) -> None:
-        """From the loosest round, since the coarse grid may have led the rates far astray."""
-        self.endings.append({"stage": POLISH, "steps": self.position.steps, "reason": REFINED})
+    def _restarts(self, objective: Objective, is_final: bool) -> bool:
+        """Whether another start has led to a better optimum. Each rank tries them all, and only once."""
+        budget = self.stages[self.index].options.restarts
+        if self.starts is not None or budget == 0:
+            return False
+        with ranks.sharing(1):
+            found = objective.try_other_starts(budget, is_final)
+        if found:
+            self.starts, self.rivals = found.starts, found.rivals
+        return bool(found and found.has_moved)
+
+    def _polish_again(self, objective: Objective, optimizers: list[Any], reason: str) -> None:
+        """From the loosest round, since a coarse grid may have led the rates far astray.
+
+        After a search they are right, and a loose network on a fine grid would follow the noise away from them.
+        """
+        self.endings.append({"stage": POLISH, "steps": self.position.steps, "reason": reason})
         self.position = Position()
-        self.index = [stage.name for stage in self.stages].index(POLISH)
+        loosest = [stage.name for stage in self.stages].index(POLISH)
+        self.index = loosest if self.starts is None else len(self.stages) - 1
         for optimizer in optimizers[self.index :]:
             optimizer.optimizer.start_over(objective.solved_parameters())
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,8 +13,9 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.observation.sampler import Sampler
+from epikoop.solving.levenberg_marquardt import LevenbergMarquardt
 from epikoop.training.lazy import LazyModule
-from epikoop.training.objective import LossSettings, Objective
+from epikoop.training.objective import POLISH, LossSettings, Objective
 from epikoop.training.progress import TensorBoardCurves
 from epikoop.training.schedule import Schedule
 from epikoop.training.scoring import stream_errors
@@ -53,6 +55,22 @@ class Scheduled(LazyModule, Objective):
     def final_loss(self) -> LossSettings:
         """What the fit minimises in the end. Intervals and refits rest on it."""
         return self.schedule.stages[-1].loss_settings._replace(terms=self.term_names(gauss_newton=True))
+
+    def refit(self, tolerance: float = 1e-2, most_steps: int = 50, from_afar: bool = False) -> float:
+        """Gauss-Newton from where the method stands, with no Trainer. Returns the loss.
+
+        `from_afar`, it goes through the looser rounds first.
+        """
+        batch = Collocation.of(self.observations, device=self.device)
+        looser = [stage.loss_settings for stage in self.schedule.stages[:-1] if stage.name == POLISH]
+        for at, loss_settings in enumerate([*looser, self.final_loss] if from_afar else [self.final_loss]):
+            optimizer = LevenbergMarquardt(self.solved_parameters(), tolerance, warm=at > 0 or not from_afar)
+            for _ in range(most_steps):
+                optimizer.step(partial(self.problem, batch, loss_settings))
+                if optimizer.converged:
+                    break
+        self.solve_remaining_parameters()
+        return self.losses(batch, self.final_loss)["total"]
 
     def plan_terms(self) -> None:
         """Once the data are known, since they may add a term or rule one out."""

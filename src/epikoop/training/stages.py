@@ -46,6 +46,7 @@ class GaussNewtonOptions(Options):
     tolerance: float = Field(1e-2, ge=0)
     physics_weights: tuple[PositiveFloat, ...] = ()  # by default, what suits the method
     all_weights: bool = False
+    restarts: int | None = Field(None, ge=0, le=1000)  # the most other starts; by default up to 12
 
 
 class ScheduleOptions(Options):

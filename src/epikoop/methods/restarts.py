@@ -1,0 +1,186 @@
+"""Other starts, for a fit that may have ended in the wrong optimum. docs/solver.md gives the rules."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import permutations
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch.nn.utils import parameters_to_vector
+
+from epikoop.data.collocation import Collocation
+from epikoop.errors import InputError
+from epikoop.methods import vetting
+from epikoop.parameters.curve import RateCurve
+from epikoop.parameters.search import plausible_range
+from epikoop.training.objective import Found
+
+if TYPE_CHECKING:
+    from epikoop.methods.method import Method
+
+_MOST_STARTS, _STARTS_TIMES_RATES = 12, 72  # by default: a start costs more with each rate
+_CONFIRMATIONS = 3  # starts that find nothing better
+_ALIKE = 6.0  # in χ², by which an optimum is 20 times less likely
+_BETTER = 0.1
+_RUN_OFF = 6.0  # of a coordinate from its guess: a factor of 400
+_ROUGH, _FINE = 3.0, 1e-2  # tolerances of a trial, and of one that may be the best
+_MOST_STEPS = 30  # at each
+_LEAST_STATE = 1e-25  # of its usual size
+
+
+class _Optimum(NamedTuple):
+    loss: float
+    coefficients: list[float]  # of all the learned curves
+    weights: dict[str, Any]
+    is_sound: bool
+
+
+def is_in_doubt(method: "Method") -> bool:
+    """Whether the fit misses its data, or has a rate at a bound or far from its guess."""
+    for curve in _constants(method):
+        at = curve.coefficients.item()
+        is_at_bound = min(abs(at - bound) for bound in curve.bounds) < 1e-6
+        if is_at_bound or abs(at - curve.coordinate(curve.guess)) > _RUN_OFF:
+            return True
+    return not _is_sound(method)
+
+
+def can_restart(method: "Method") -> bool:
+    """A drifting rate starts on the data's own growth, and leaves no other optimum to find."""
+    return bool(_constants(method)) and not any(curve.drift for curve in method.learned)
+
+
+def swappable(method: "Method") -> list[tuple[str, str]]:
+    """The rates into and out of a compartment whose source is hidden.
+
+    Two delays in a row give the same sum in either order, which pharmacologists call flip-flop.
+    """
+    system, seen = method.system, {stream.name for stream in method.observations.levels}
+    learned = {curve.name for curve in _constants(method)}
+    passages = [
+        (name, flow)
+        for name, flows in system.plain_rates.items()
+        for flow in flows
+        if name in learned and not flow.infectors and flow.source in method.model.compartments
+    ]
+    pairs = (
+        (first, second)
+        for (first, into), (second, out) in permutations(passages, 2)
+        if first != second and into.target == out.source and into.source not in seen
+    )
+    return list(dict.fromkeys(pairs))
+
+
+@torch.no_grad()
+def search(method: "Method", scout: "Method", budget: int | None) -> Found:
+    """Fit `scout` from where `method` stands and from other starts, and move `method` to the best."""
+    if budget is None:
+        budget = min(_MOST_STARTS, math.ceil(_STARTS_TIMES_RATES / len(_constants(method))))
+    if scout is not method:
+        _copy(method, scout)
+    own = _settled(scout, np.inf, from_afar=scout is not method)
+    in_doubt = is_in_doubt(scout) or not np.isfinite(own.loss)
+    optima = [own]
+    for start in list(_starts(scout, budget if in_doubt else 0))[:budget]:
+        optima.append(_tried(scout, start, min(optimum.loss for optimum in optima)))
+        if _is_enough(optima):
+            break
+
+    best = min(optima, key=lambda optimum: optimum.loss - _BETTER * (optimum is own))
+    scout.load_state_dict(best.weights)
+    has_moved = np.isfinite(best.loss) and (best is not own or (best.is_sound and not _is_sound(method)))
+    if has_moved and scout is not method:
+        _hand_back(scout, method)
+    # Where the model fits poorly, the loss overstates every difference.
+    unit = max(best.loss / len(scout.likelihood.observed), 1)
+    rivals = [
+        {"excess": (optimum.loss - best.loss) / unit, "coefficients": optimum.coefficients}
+        for optimum in sorted(optima, key=lambda optimum: optimum.loss)
+        if optimum is not best and optimum.loss - best.loss < _ALIKE * unit
+    ]
+    return Found(len(optima) - 1, bool(has_moved), rivals)
+
+
+def _is_enough(optima: list[_Optimum]) -> bool:
+    """The first is the fit's own."""
+    best = min(optima, key=lambda optimum: optimum.loss)
+    if best.is_sound:
+        return not optima[0].is_sound or len(optima) > _CONFIRMATIONS
+    return sum(optimum.loss < 1.02 * best.loss + _ALIKE for optimum in optima) > _CONFIRMATIONS
+
+
+def _copy(source: "Method", target: "Method") -> None:
+    """A solver's states may be 0, and its horizon may be out of reach."""
+    course = source.course(target.observations)
+    if not np.isfinite(course.states).all():
+        course = course._replace(states=target.course(target.observations).states)
+    least = (_LEAST_STATE * target.sizes - target.floor).cpu().numpy()
+    target.move_to(course._replace(states=np.fmax(course.states, least)))
+    target.curves.load_state_dict(source.curves.state_dict())
+
+
+def _hand_back(scout: "Method", method: "Method") -> None:
+    """On a grid that can hold the scout's trajectory. A coarser one would pull the rates away again."""
+    while True:
+        _copy(scout, method)
+        with suppress(FloatingPointError):
+            method.refit(_ROUGH, most_steps=2)
+        losses = method.losses(Collocation.of(method.observations, device=method.device), method.final_loss)
+        if (_is_sound(method) >= _is_sound(scout) and method.is_resolved(losses)) or not method.refine():
+            return
+
+
+def _constants(method: "Method") -> list[RateCurve]:
+    """The learned rates, without their effects and their groups' departures. An order is no rate."""
+    return [method.curve[name] for name in method.system.parameters if method.curve[name].learned]
+
+
+def _starts(scout: "Method", count: int) -> Iterator[dict[str, float]]:
+    """The fitted rates with a pair swapped, and then `count` spread over what the data could show."""
+    curves = _constants(scout)
+    fitted = {curve.name: float(curve.value(curve.coefficients.item())) for curve in curves}
+    for first, second in swappable(scout):
+        yield fitted | {first: fitted[second], second: fitted[first]}
+    lower, upper = np.transpose([plausible_range(c, scout.system, scout.observations) for c in curves])
+    for shares in qmc.Halton(len(curves), seed=0).random(count):
+        coordinates = lower + shares * (upper - lower)
+        yield {c.name: float(c.value(x)) for c, x in zip(curves, coordinates, strict=True)}
+
+
+def _tried(scout: "Method", rates: dict[str, float], least: float) -> _Optimum:
+    curves = [scout.curve[name] for name in rates]
+    centres = [curve.guess for curve in curves]
+    try:
+        for curve in curves:
+            curve.guess = rates[curve.name]
+        guess = scout.guess_at(scout.observations.collocation()[0], search=False)
+    except InputError:  # the model cannot be solved from there
+        return _Optimum(np.inf, [], {}, False)
+    finally:
+        for curve, centre in zip(curves, centres, strict=True):
+            curve.guess = centre
+    scout.move_to(guess)
+    return _settled(scout, least)
+
+
+def _settled(scout: "Method", least: float, from_afar: bool = True) -> _Optimum:
+    """The optimum below where the scout stands. It is found closely only if it nears the `least` loss."""
+    loss = np.inf
+    with suppress(FloatingPointError):
+        loss = scout.refit(_ROUGH, _MOST_STEPS, from_afar=from_afar)
+        if loss < 1.5 * least + 10 * _ROUGH:
+            loss = scout.refit(_FINE, _MOST_STEPS)
+    is_found = bool(np.isfinite(loss)) and not scout.objection()
+    return _Optimum(
+        loss if is_found else np.inf,
+        parameters_to_vector(scout.curves.parameters()).tolist(),
+        {name: tensor.clone() for name, tensor in scout.state_dict().items()},
+        is_found and _is_sound(scout),
+    )
+
+
+def _is_sound(method: "Method") -> bool:
+    return not (vetting.unfitted_streams(method) or method.objection())
