@@ -96,9 +96,7 @@ FAMILIES = {
         },
         {"beta": 0.2, "beta_f": 0.1, "sigma": 0.15, "gamma": 0.06, "mu": 0.01, "burial": 0.1},
         ("i", "r", "d"),
-        _keys(
-            ("s", "e", "beta * i + beta_f * f"), _ONSET, ("i", "f", "mu"), _RECOVERY, ("f", "d", "burial")
-        ),
+        _keys(("s", "e", "beta * i + beta_f * f"), _ONSET, ("i", "f", "mu"), _RECOVERY, ("f", "d", "burial")),
     ),
     "Two strains": _example("two_strains", ("i1", "i2"), beta1=0.25, beta2=1.2, escape=0.3, gamma=0.4),
     "Saturating": _example("saturating", ("i", "r"), beta=0.3, k=40, p=0.2, sigma=0.5, gamma=0.06),
@@ -123,20 +121,27 @@ class Problem:
         # Few have recovered on day 0. If they are hidden, the data cannot tell how few.
         known = {*animal.fixed, *({"r", "r1"} - set(self.seen))}
         self.states = [state for state in list(animal.start)[bool(animal.people) :] if state not in known]
-        self._names = [*family.guesses, *self.states]
-        self._truth = np.log([(truth | animal.start)[name] for name in self._names])
+        self.names = [*family.guesses, *self.states]
+        self._truth = np.log([(truth | animal.start)[name] for name in self.names])
 
     def residuals(self, logs):
         with warnings.catch_warnings(action="ignore"):
-            states = self.animal.solve(*self.animal.at(dict(zip(self._names, np.exp(logs), strict=True))))
+            states = self.animal.solve(*self.animal.at(dict(zip(self.names, np.exp(logs), strict=True))))
             levels = self.animal.seen(*states.T)
-            ratios = [(levels[name].clip(0) + _NOBODY) / (self.seen[name].to_numpy() + _NOBODY) for name in self.seen]
+            ratios = [
+                (levels[name].clip(0) + _NOBODY) / (self.seen[name].to_numpy() + _NOBODY)
+                for name in self.seen
+            ]
             return np.nan_to_num(np.log(ratios).ravel() / NOISE, nan=1e3, posinf=1e3)
 
     def solve(self, first, held=0):
         """scipy's least squares from there, with so many of the first unknowns held."""
         found = least_squares(
-            lambda x: self.residuals(np.r_[first[:held], x]), first[held:], diff_step=1e-6, ftol=1e-6, max_nfev=100
+            lambda x: self.residuals(np.r_[first[:held], x]),
+            first[held:],
+            diff_step=1e-6,
+            ftol=1e-6,
+            max_nfev=100,
         )
         return np.r_[first[:held], found.x], 2 * found.cost
 
@@ -144,7 +149,9 @@ class Problem:
     def first_guess(self):
         """A hidden state starts at the smallest level that is seen."""
         first = self.seen.iloc[0]
-        return np.log([*self.family.guesses.values(), *(first.get(name, first.min()) for name in self.states)])
+        return np.log(
+            [*self.family.guesses.values(), *(first.get(name, first.min()) for name in self.states)]
+        )
 
     def excess(self, rates, start=None):
         """The χ² of these rates, with the start that suits them best, over that of the optimum."""
@@ -158,5 +165,4 @@ class Problem:
         return min(self.solve(np.r_[logs, start], held=len(logs))[1] for start in starts) - least
 
     def by_scipy(self):
-        found = dict(zip(self._names, np.exp(self.solve(self.first_guess)[0]), strict=True))
-        return found, found
+        return dict(zip(self.names, np.exp(self.solve(self.first_guess)[0]), strict=True))

@@ -25,7 +25,7 @@ def other_optima(method: Method, parameters: pd.DataFrame) -> tuple[pd.Index, li
         names = parameters.index[_are_apart(estimates, parameters.estimate, parameters)]
         differing = differing.union(names)
         pairs = ", ".join(
-            f"{name} {estimates[name]:.4g} for {parameters.estimate[name]:.4g}" for name in names
+            f"{name} {estimates[name]:.4g} (not {parameters.estimate[name]:.4g})" for name in names
         )
         warnings.append(
             f"Another optimum fits about as well, with a χ² that is {max(rival['excess'], 0):.1f} higher: "

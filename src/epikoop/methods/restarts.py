@@ -1,8 +1,8 @@
 """Other starts, for a fit that may have ended in the wrong optimum. docs/solver.md gives the rules."""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import permutations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +29,11 @@ _RUN_OFF = 6.0  # of a coordinate from its guess: a factor of 400
 _ROUGH, _FINE = 3.0, 1e-2  # tolerances of a trial, and of one that may be the best
 _MOST_STEPS = 30  # at each
 _LEAST_STATE = 1e-25  # of its usual size
+
+
+class _Start(NamedTuple):
+    rates: dict[str, float]
+    held: tuple[str, ...] = ()  # at first, or they would slide back before the others have followed
 
 
 class _Optimum(NamedTuple):
@@ -138,32 +143,42 @@ def _constants(method: "Method") -> list[RateCurve]:
     return [method.curve[name] for name in method.system.parameters if method.curve[name].learned]
 
 
-def _starts(scout: "Method", count: int) -> Iterator[dict[str, float]]:
+def _starts(scout: "Method", count: int) -> Iterator[_Start]:
     """The fitted rates with a pair swapped, and then `count` spread over what the data could show."""
     curves = _constants(scout)
     fitted = {curve.name: float(curve.value(curve.coefficients.item())) for curve in curves}
     for first, second in swappable(scout):
-        yield fitted | {first: fitted[second], second: fitted[first]}
+        yield _Start(fitted | {first: fitted[second], second: fitted[first]}, held=(first, second))
     lower, upper = np.transpose([plausible_range(c, scout.system, scout.observations) for c in curves])
     for shares in qmc.Halton(len(curves), seed=0).random(count):
         coordinates = lower + shares * (upper - lower)
-        yield {c.name: float(c.value(x)) for c, x in zip(curves, coordinates, strict=True)}
+        yield _Start({c.name: float(c.value(x)) for c, x in zip(curves, coordinates, strict=True)})
 
 
-def _tried(scout: "Method", rates: dict[str, float], least: float) -> _Optimum:
-    curves = [scout.curve[name] for name in rates]
-    centres = [curve.guess for curve in curves]
+def _tried(scout: "Method", start: _Start, least: float) -> _Optimum:
     try:
-        for curve in curves:
-            curve.guess = rates[curve.name]
-        guess = scout.guess_at(scout.observations.collocation()[0], search=False)
-    except InputError:  # the model cannot be solved from there
+        with _replaced(scout, "guess", start.rates):
+            scout.move_to(scout.guess_at(scout.observations.collocation()[0], search=False))
+        if start.held:
+            with _replaced(
+                scout, "bounds", {n: (scout.curve[n].coefficients.item(),) * 2 for n in start.held}
+            ):
+                scout.refit(_ROUGH, _MOST_STEPS, from_afar=True)
+    except (InputError, FloatingPointError):  # the model cannot be solved from there
         return _Optimum(np.inf, [], {}, False)
-    finally:
-        for curve, centre in zip(curves, centres, strict=True):
-            curve.guess = centre
-    scout.move_to(guess)
     return _settled(scout, least)
+
+
+@contextmanager
+def _replaced(method: "Method", attribute: str, by_curve: Mapping[str, Any]) -> Iterator[None]:
+    before = {name: getattr(method.curve[name], attribute) for name in by_curve}
+    try:
+        for name, value in by_curve.items():
+            setattr(method.curve[name], attribute, value)
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(method.curve[name], attribute, value)
 
 
 def _settled(scout: "Method", least: float, from_afar: bool = True) -> _Optimum:

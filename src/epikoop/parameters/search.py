@@ -16,7 +16,7 @@ from epikoop.simulate import reference
 _FAR_OFF, _CLOSE = 1.2, 0.15
 _TURNOVERS = (0.1, 100.0)  # a rate times the window's length: the least and the most that data could show
 _REACH = 2.5  # of any other parameter's coordinate, either way
-_SOLUTIONS_A_RATE = 60
+_SOLUTIONS_A_RATE, _MOST_RATES = 60, 8  # of the global search, which finds little among more
 _SWING = 1.5  # the least factor by which a level falls and rises again between two waves
 _FIRST_POINTS, _GROWTH = 6, 1.6  # of the growing window
 _PULL = 0.02  # of the guesses, against one point of the data
@@ -64,7 +64,8 @@ class Search:
             found = self._by_growing_window()
             if (left := levels.error(found.start, found.rates)) < error / 2:
                 return found._replace(is_close=left < 2 * _CLOSE)
-        return self._by_dividing_rectangles(levels, error) if error >= _FAR_OFF else None
+        is_worth_it = error >= _FAR_OFF and len(self._free) <= _MOST_RATES
+        return self._by_dividing_rectangles(levels, error) if is_worth_it else None
 
     @property
     def _start_is_blind(self) -> bool:

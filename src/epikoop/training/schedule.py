@@ -129,7 +129,7 @@ class Schedule(Callback):
     def _polish_again(self, objective: Objective, optimizers: list[Any], reason: str) -> None:
         """From the loosest round, since a coarse grid may have led the rates far astray.
 
-        After a search they are right, and a loose network on a fine grid would follow the noise away from them.
+        After a search they are right, and a loose network on a fine grid would stray after the noise.
         """
         self.endings.append({"stage": POLISH, "steps": self.position.steps, "reason": reason})
         self.position = Position()
