@@ -78,7 +78,7 @@ FAMILIES = {
         _keys(_INFECTION, _ONSET, _RECOVERY),
     ),
     "Recurring waves": Family(
-        _animal(_sirs, {"i": 1e-3, "r": 1e-2}, 600, every=2),
+        _animal(_sirs, {"i": 1e-3, "r": 1e-4}, 600, every=2),
         lambda between: _by_r0(between(2.5, 7), between(0.12, 0.3), omega=between(0.003, 0.012)),
         {"beta": 0.2, "gamma": 0.06, "omega": 0.01},
         ("i",),

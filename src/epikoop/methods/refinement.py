@@ -32,16 +32,16 @@ _FINER = 4  # than the fit's grid is the one that it is checked on
 
 def excess(method: "Method", losses: dict[str, float]) -> float:
     """The grid's error over what is allowed. `losses` are those of the last stage."""
-    drifts = any(curve.drift for curve in method.learned)
-    allowed, share = (_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT) if drifts else (_ALLOWED, _SHARE)
-    is_deep = bool(dict(method.options).get("hidden"))
-    if is_deep and not drifts and "width" not in method.grid_choices:
-        share = 0  # a narrow last layer may be why the model fits poorly
     error = losses.get("physics", 0.0)
-    if not (drifts or method.options.has_order):
-        error += _error_of_integration(method)
-    misfit = losses["data"] - (0 if drifts else len(method.likelihood.observed))
-    return error / max(allowed, share * misfit)
+    if any(curve.drift for curve in method.learned):
+        return error / max(_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT * losses["data"])
+    if error:  # on any grid, the noise pulls the trajectory this far off the equations
+        error -= losses["data"] * method.observations.last_day / method.final_loss.physics_weight**2
+    if not method.options.has_order:
+        error = max(error, 0) + _error_of_integration(method)
+    is_narrow = bool(dict(method.options).get("hidden")) and "width" not in method.grid_choices
+    misfit = 0 if is_narrow else losses["data"] - len(method.likelihood.observed)
+    return error / max(_ALLOWED, _SHARE * misfit)
 
 
 def first_step(system: System, observations: Observations) -> float:
