@@ -84,6 +84,7 @@ def search(method: "Method", scout: "Method", budget: int | None) -> Found:
     """Fit `scout` from where `method` stands and from other starts, and move `method` to the best."""
     if budget is None:
         budget = min(_MOST_STARTS, math.ceil(_STARTS_TIMES_RATES / len(_constants(method))))
+    before = _losses(method)["total"]
     if scout is not method:
         _copy(method, scout)
     own = _settled(scout, np.inf, from_afar=scout is not method)
@@ -96,11 +97,11 @@ def search(method: "Method", scout: "Method", budget: int | None) -> Found:
 
     best = min(optima, key=lambda optimum: optimum.loss - _BETTER * (optimum is own))
     scout.load_state_dict(best.weights)
-    has_moved = np.isfinite(best.loss) and (best is not own or (best.is_sound and not _is_sound(method)))
-    if has_moved and scout is not method:
-        _hand_back(scout, method)
     # Where the model fits poorly, the loss overstates every difference.
     unit = max(best.loss / len(scout.likelihood.observed), 1)
+    has_moved = np.isfinite(best.loss) and not (best is own and before < best.loss + _ALIKE * unit)
+    if has_moved and scout is not method:
+        _hand_back(scout, method)
     rivals = [
         {"excess": (optimum.loss - best.loss) / unit, "coefficients": optimum.coefficients}
         for optimum in sorted(optima, key=lambda optimum: optimum.loss)
@@ -133,9 +134,13 @@ def _hand_back(scout: "Method", method: "Method") -> None:
         _copy(scout, method)
         with suppress(FloatingPointError):
             method.refit(_ROUGH, most_steps=2)
-        losses = method.losses(Collocation.of(method.observations, device=method.device), method.final_loss)
-        if (_is_sound(method) >= _is_sound(scout) and method.is_resolved(losses)) or not method.refine():
+        holds_it = _is_sound(method) >= _is_sound(scout) and method.is_resolved(_losses(method))
+        if holds_it or not method.refine():
             return
+
+
+def _losses(method: "Method") -> dict[str, float]:
+    return method.losses(Collocation.of(method.observations, device=method.device), method.final_loss)
 
 
 def _constants(method: "Method") -> list[RateCurve]:
