@@ -7,13 +7,12 @@ import torch
 from scipy.stats import chi2
 
 from epikoop.inference.laplace import Z95, Posterior, sd
-from epikoop.inference.verdicts import Estimate, is_within
+from epikoop.inference.prior import prior_root
+from epikoop.inference.verdicts import Estimate, is_determined
 from epikoop.methods.method import Method
 from epikoop.parameters.effects import YEAR, EffectCurve
 
-# The factor, either way, to which an effect must be known. Under the usual prior, the data then give 88% of
-# its precision.
-_DETERMINED_WITHIN = 2.0
+_DETERMINED_WITHIN = 2.0  # the factor, either way, for all the change that it makes in the window
 _YEAR_GRID = np.linspace(0, YEAR, 1462)[:-1]
 
 
@@ -32,7 +31,7 @@ def effects_of(method: Method) -> list[EffectCurve]:
     return [curve for curve in curves if curve.learned or curve.effect.fixed]
 
 
-def estimate(curve: EffectCurve, posterior: Posterior | None) -> Estimate:
+def estimate(method: Method, curve: EffectCurve, posterior: Posterior | None) -> Estimate:
     """Of the factor. For harmonics it is the year's peak over its trough."""
     if not curve.learned:
         return Estimate.fixed(curve.guess)
@@ -46,8 +45,8 @@ def estimate(curve: EffectCurve, posterior: Posterior | None) -> Estimate:
     upper = factor * np.exp(Z95 * log_sd)
     if pattern:  # a peak is never below the trough, and noise alone makes one
         lower = max(lower, 1.0) if pattern.is_evident else 1.0
-    verdict = "data" if is_within(log_sd * curve.range_in_window, _DETERMINED_WITHIN) else "prior"
-    return Estimate(factor, lower, upper, verdict)
+    spreads = curve.range_in_window * np.array([log_sd, sd(contrast @ prior_root(method, curve))])
+    return Estimate(factor, lower, upper, "data" if is_determined(*spreads, _DETERMINED_WITHIN) else "prior")
 
 
 def season(curve: EffectCurve, posterior: Posterior | None) -> Season:

@@ -1,10 +1,12 @@
 """What the tables of parameters and of the trajectory share: daily values, R, and what is observed."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from epikoop.inference.effects import effects_of
-from epikoop.inference.laplace import Posterior, sd
+from epikoop.inference.laplace import Posterior, Responses, sd
 from epikoop.inference.reproduction import reproduction
 from epikoop.methods.method import Method
 from epikoop.model import generation
@@ -46,8 +48,11 @@ def effective_r(
 
 
 @torch.no_grad()
-def basic_r(method: Method, states: np.ndarray, posterior: Posterior | None) -> tuple[np.ndarray, np.ndarray]:
-    """R0 at each day's rates without their effects, and the sd of its logarithm. `t` is 0 in any formula."""
+def basic_r(method: Method, states: np.ndarray) -> tuple[np.ndarray, Callable[[Responses], np.ndarray]]:
+    """R0 at each day's rates without their effects, and the sd of its logarithm under a prior or posterior.
+
+    `t` is 0 in any formula.
+    """
     days = method.observations.days
     rates_at = method.curves.shifting(torch.tensor(days), without=effects_of(method))
     to_disease_free = generation.to_disease_free(method.system)
@@ -55,14 +60,17 @@ def basic_r(method: Method, states: np.ndarray, posterior: Posterior | None) -> 
     value, by_state, by_curve = reproduction(
         method.system, before, 0 * days + generation.ONSET, rates_at, len(method.learned)
     )
-    if posterior is None:
-        return value[0], np.full(len(days), np.nan)
     by_start, by_curve = by_state[:1] @ to_disease_free.T, by_curve[:1]
-    # The posterior joins the states to the rates of their own day only, so day 0 tells what the start adds.
-    of_rates, joint = (
-        sd(_response(method, states, posterior, weight * by_start, by_curve))[:, 0] ** 2 for weight in (0, 1)
-    )
-    return value[0], np.sqrt((of_rates + joint[0] - of_rates[0]).clip(min=0))
+
+    def log_sd(responses: Responses) -> np.ndarray:
+        # The states are joined to the rates of their own day only, so day 0 tells what the start adds.
+        of_rates, joint = (
+            sd(_response(method, states, responses, share * by_start, by_curve))[:, 0] ** 2
+            for share in (0, 1)
+        )
+        return np.sqrt((of_rates + joint[0] - of_rates[0]).clip(min=0))
+
+    return value[0], log_sd
 
 
 def observed_levels(
@@ -87,11 +95,11 @@ def observed_levels(
 
 
 def _response(
-    method: Method, states: np.ndarray, posterior: Posterior, by_state: np.ndarray, by_curve: np.ndarray
+    method: Method, states: np.ndarray, responses: Responses, by_state: np.ndarray, by_curve: np.ndarray
 ) -> np.ndarray:
     """`(days, results, normals)`, from the slopes `(results, days, ...)` of some results."""
-    response = (by_state * (states + method.floor.numpy())).swapaxes(0, 1) @ posterior.states
+    response = (by_state * (states + method.floor.numpy())).swapaxes(0, 1) @ responses.states
     if not method.learned:
         return response
-    curves = np.stack([posterior.curves[curve.name] for curve in method.learned], axis=1)
+    curves = np.stack([responses.curves[curve.name] for curve in method.learned], axis=1)
     return response + by_curve.swapaxes(0, 1) @ curves

@@ -18,19 +18,24 @@ from epikoop.solving.jacobians import Jacobian, Pointwise, Stacked, blocks_of, r
 
 Z95 = 1.959964  # standard deviations to each end of a 95% interval
 _PRIOR_POINTS = 2  # how many points' worth of trust the noise that was read from the data's roughness gets
-_FAINT = 1e-12  # a precision that stands in where a term is switched off
+FAINT = 1e-12  # a precision that stands in where a term is switched off
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Responses:
     """How logarithms respond to independent standard normals, which run along each array's last axis.
 
-    The logarithms of the outputs are linearised, not the model: simulating drawn rates gives wild tails.
-    `states` and `curves` share their normals within a day, and each day has its own. Across days, use `draw`.
+    `states` and `curves` share their normals within a day, and each day has its own.
     """
 
     states: np.ndarray  # (days, states, normals), of `log(state + floor)`
     curves: dict[str, np.ndarray]  # (days, normals) of each learned curve's coordinate
+
+
+@dataclass(frozen=True)
+class Posterior(Responses):
+    """The logarithms of the outputs are linearised. For whole courses that obey the model, see `draws`."""
+
     forecast: np.ndarray  # (weeks of all streams, normals), of `log(count + 1/8)`
     noise: dict[str, float]  # the residuals' sd in each stream, in multiples of what the fit assumed
     log_mass: float  # `log ∫ exp(-loss / 2)`, up to a constant: the evidence, but for the priors' own scales
@@ -64,7 +69,7 @@ def laplace(method: Method) -> Posterior:
     whole = Stacked(list(jacobians.values()))
     fronts = Fronts(blocks_of(whole) + blocks_of(daily), whole.shape[1])
     data = blocks_of(jacobians.pop("data"))
-    ridge = days.new_full((fronts.size,), _FAINT) + ridge_of(whole)
+    ridge = days.new_full((fronts.size,), FAINT) + ridge_of(whole)
     precision = Precision(fronts, blocks_of(Stacked(list(jacobians.values()))), ridge)
 
     as_assumed = precision.factor_with(data)

@@ -8,9 +8,10 @@ import torch
 
 from epikoop.inference import effects
 from epikoop.inference.estimates import basic_r, daily_values, has_r
-from epikoop.inference.laplace import Posterior, sd
+from epikoop.inference.laplace import Posterior, Responses, sd
+from epikoop.inference.prior import prior_responses
 from epikoop.inference.quantities import Quantity, quantities
-from epikoop.inference.verdicts import Estimate, interval, is_within
+from epikoop.inference.verdicts import Estimate, interval, is_determined
 from epikoop.methods.method import Method
 from epikoop.model.groups import group_of, plain_name
 from epikoop.model.system import System
@@ -27,16 +28,19 @@ def parameters(method: Method, posterior: Posterior | None) -> pd.DataFrame:
     if not method.infers_rates:
         return pd.DataFrame(columns=_COLUMNS).rename_axis("parameter")
     states, values = daily_values(method)
+    prior = prior_responses(method)
     stated = {*method.system.parameters, *method.options.rates}
-    of_effects = {curve.name: effects.estimate(curve, posterior) for curve in effects.effects_of(method)}
+    of_effects = {
+        curve.name: effects.estimate(method, curve, posterior) for curve in effects.effects_of(method)
+    }
     rows = {
-        name: _estimate(method, quantity, values, posterior)
+        name: _estimate(method, quantity, values, posterior, prior)
         for name, quantity in quantities(method.curves).items()
         if (quantity.learned or name in stated or group_of(name)) and name not in of_effects
     }
     rows |= of_effects
     if has_r(method):
-        rows["R0"] = _r0(method, states, posterior, rows)
+        rows["R0"] = _r0(method, states, posterior, prior, rows)
     rows |= _noise_sds(method, posterior)
     names = sorted(rows, key=lambda name: group_of(name) is not None)
     table = pd.DataFrame([rows[name] for name in names], index=pd.Index(names, name="parameter"))
@@ -75,7 +79,11 @@ def trade_offs(method: Method, posterior: Posterior | None) -> list[tuple[str, s
 
 
 def _estimate(
-    method: Method, quantity: Quantity, values: dict[str, np.ndarray], posterior: Posterior | None
+    method: Method,
+    quantity: Quantity,
+    values: dict[str, np.ndarray],
+    posterior: Posterior | None,
+    prior: Responses,
 ) -> Estimate:
     """At the cut-off."""
     last = int(method.observations.last_day)
@@ -84,14 +92,10 @@ def _estimate(
         return Estimate.fixed(value)
     if posterior is None:
         return Estimate(value)
-    spread = quantity.sd(values, posterior)
     # One of either sign may be 0, so it is judged against its guess too.
     size = max(abs(value), quantity.signed.unit) if quantity.signed else 1
-    if quantity.drifts:
-        determined = is_within(np.median(spread[: last + 1]) / size, _DRIFT_DETERMINED_WITHIN)
-    else:
-        precision_from_data = max(spread[last] ** -2 - quantity.prior_sd(value) ** -2, 1e-12 / size**2)
-        determined = is_within(precision_from_data**-0.5 / size, _DETERMINED_WITHIN)
+    spread, prior_spread = (quantity.sd(values, responses) / size for responses in (posterior, prior))
+    verdict = _data_or_prior(method, spread, prior_spread, quantity.drifts)
     # An order of 1 is the ordinary model: an answer, not a limit that the user chose.
     at_bound = any(
         abs(curve.coordinate(values[curve.name][last]) - limit) <= 1e-6
@@ -99,32 +103,42 @@ def _estimate(
         for limit in curve.bounds
         if not (method.options.has_order and curve.name == "alpha" and limit == 0)
     )
-    verdict = "bound" if at_bound else "data" if determined else "prior"
     lower, upper = (ends[last] for ends in quantity.band(values, posterior))
-    return Estimate(value, float(lower), float(upper), verdict)
+    return Estimate(value, float(lower), float(upper), "bound" if at_bound else verdict)
 
 
 def _r0(
-    method: Method, states: np.ndarray, posterior: Posterior | None, rates: dict[str, Estimate]
+    method: Method,
+    states: np.ndarray,
+    posterior: Posterior | None,
+    prior: Responses,
+    rates: dict[str, Estimate],
 ) -> Estimate:
     """Its verdict is no better than those of the `rates` that make it."""
     last = int(method.observations.last_day)
-    r0, log_sd = basic_r(method, states, posterior)
+    r0, sd_under = basic_r(method, states)
     if posterior is None:
         return Estimate(r0[last])
+    log_sd = sd_under(posterior)
     in_r0 = _rates_in_r0(method.system)
     verdicts = {row.verdict for name, row in rates.items() if plain_name(name) in in_r0}
-    limit = _DRIFT_DETERMINED_WITHIN if any(curve.drift for curve in method.learned) else _DETERMINED_WITHIN
     if verdicts == {"fixed"}:
         verdict = "fixed"
     elif "bound" in verdicts:
         verdict = "bound"
+    elif "data" in verdicts:
+        verdict = _data_or_prior(method, log_sd, sd_under(prior), drifts(method, "R0"))
     else:
-        verdict = (
-            "data" if "data" in verdicts and is_within(np.median(log_sd[: last + 1]), limit) else "prior"
-        )
+        verdict = "prior"
     lower, upper = interval(r0[last], log_sd[last])
     return Estimate(r0[last], float(lower), float(upper), verdict)
+
+
+def _data_or_prior(method: Method, spread: np.ndarray, prior_spread: np.ndarray, is_drifting: bool) -> str:
+    """From the sds on each day, of which those of the window count."""
+    window = slice(int(method.observations.last_day) + 1)
+    factor = _DRIFT_DETERMINED_WITHIN if is_drifting else _DETERMINED_WITHIN
+    return "data" if is_determined(spread[window], prior_spread[window], factor) else "prior"
 
 
 def _rates_in_r0(system: System) -> set[str]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epikoop.inference.laplace import Z95, Posterior, sd
+from epikoop.inference.laplace import Z95, Posterior, Responses, sd
 from epikoop.inference.verdicts import UNBOUNDED, interval
 from epikoop.model.groups import member
 from epikoop.parameters.curve import RateCurve
@@ -30,18 +30,12 @@ class Quantity(NamedTuple):
         """Its factor of either sign, if it has one."""
         return next((curve for curve in self.powers if curve.signed), None)
 
-    def prior_sd(self, value: float) -> float:
-        """On the scale of `sd`, where it has this value."""
-        factor = abs(value) if self.signed else 1
-        sds = [power * c.rate.prior_sd * (1 if c.signed else factor) for c, power in self.learned.items()]
-        return float(np.linalg.norm(sds))
-
     def value(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """On each day, from `estimates.daily_values`."""
         factors = (values[curve.name] ** power for curve, power in self.powers.items())
         return math.prod(factors, start=np.ones_like(values["reporting"]))
 
-    def sd(self, values: dict[str, np.ndarray], posterior: Posterior) -> np.ndarray:
+    def sd(self, values: dict[str, np.ndarray], responses: Responses) -> np.ndarray:
         """On each day: of its logarithm, or if it is `signed`, of its value."""
         slopes: dict[RateCurve, Any] = dict(self.learned)
         if signed := self.signed:
@@ -49,7 +43,7 @@ class Quantity(NamedTuple):
             slopes = {
                 c: (by_own if c is signed else p * self.value(values))[:, None] for c, p in slopes.items()
             }
-        return sd(np.asarray(sum(slope * posterior.curves[curve.name] for curve, slope in slopes.items())))
+        return sd(np.asarray(sum(slope * responses.curves[curve.name] for curve, slope in slopes.items())))
 
     def band(self, values: dict[str, np.ndarray], posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         """Its 95% interval on each day, within its bounds. A product has none."""

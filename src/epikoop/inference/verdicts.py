@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epikoop.inference.laplace import Z95
 
@@ -39,6 +40,11 @@ def interval(
     return np.exp((centre - margin).clip(*log_bounds)), np.exp((centre + margin).clip(*log_bounds))
 
 
-def is_within(log_sd: float, factor: float) -> bool:
-    """Whether a 95% interval reaches less than this factor either way."""
-    return bool(Z95 * log_sd < math.log(factor))
+def is_determined(sd: ArrayLike, prior_sd: ArrayLike, factor: float) -> bool:
+    """Whether the data say more than the prior, and alone hold a 95% interval within `factor` either way.
+
+    Their precision is the posterior's less the prior's. Given the sds of many days, most days decide.
+    """
+    of_both, of_prior = (np.maximum(spread, 1e-100) ** -2.0 for spread in (sd, prior_sd))
+    needed = np.maximum((Z95 / math.log(factor)) ** 2, of_prior)
+    return bool(np.mean(of_both - of_prior > needed) > 0.5)
