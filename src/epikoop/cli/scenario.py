@@ -84,6 +84,8 @@ def run(arguments: Namespace) -> int:
         print("Warning: the peak may lie past the horizon. Fit again with a longer --data.horizon.")
     if comparison.lost_draws:
         print(f"Warning: {comparison.lost_draws} draw(s) could not be solved, and are left out.")
+    for warning in comparison.warnings:
+        print(f"Warning: {warning}")
     for warning in fit.warnings:
         print(f"Warning, of the run: {warning}")
     print(f"Results: {folder}")

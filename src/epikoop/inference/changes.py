@@ -80,14 +80,15 @@ class Plan:
 
     def factors(self, values: dict[str, np.ndarray], changed: bool) -> np.ndarray:
         """What multiplies `rates` all through each day, with the changes or without them."""
+        ones = np.ones((*values["reporting"].shape, 1))  # for each draw, if there are many
         if not changed:
-            return self._widened(np.ones_like(self._factors), dict.fromkeys(self.moves, 0.0))
-        factors = self._factors.copy()
+            return self._widened(ones * np.ones_like(self._factors), dict.fromkeys(self.moves, 0.0))
+        factors = ones * self._factors
         days = torch.arange(len(self._factors), dtype=torch.float64)
         for name, curve in self._effects.items():
-            coefficients = np.linalg.lstsq(curve.basis(days).numpy(), np.log(values[name]))[0]
-            added = (self._strengths[name] - 1) * (curve.basis(days + 0.5).numpy() @ coefficients)
-            factors *= np.exp(np.outer(added, self._fit.method.curves.loadings(curve)))
+            coefficients = np.linalg.lstsq(curve.basis(days).numpy(), np.log(values[name]).T)[0]
+            added = (self._strengths[name] - 1) * (curve.basis(days + 0.5).numpy() @ coefficients).T
+            factors *= np.exp(added[..., None] * self._fit.method.curves.loadings(curve).numpy())
         return self._widened(factors, self.moves)
 
     def periods(self, start: int, changed: bool) -> list[tuple[int, System]]:
@@ -101,9 +102,11 @@ class Plan:
         return list(periods.items())
 
     def _widened(self, table: np.ndarray, moves: dict) -> np.ndarray:
-        columns = dict(zip(self._fit.method.system.rate_names, table.T, strict=True)) | moves
-        ones = np.ones(len(table))
-        return np.stack([ones * columns.get(name, 1) for name in self.system.rate_names], axis=1)
+        columns = (
+            dict(zip(self._fit.method.system.rate_names, np.moveaxis(table, -1, 0), strict=True)) | moves
+        )
+        ones = np.ones(table.shape[:-1])
+        return np.stack([ones * columns.get(name, 1) for name in self.system.rate_names], axis=-1)
 
     def _add_change(self, change: Change) -> None:
         name, factor, day = change

@@ -40,14 +40,7 @@ class Posterior(Responses):
     noise: dict[str, float]  # the residuals' sd in each stream, in multiples of what the fit assumed
     log_mass: float  # `log ∫ exp(-loss / 2)`, up to a constant: the evidence, but for the priors' own scales
     _factor: Factor
-    _daily: Jacobian  # of each day's states and then its curves
     _coefficients: dict[str, range]  # their places among the unknowns
-
-    def draw(self, random: np.random.Generator) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """One draw of the whole course: what to add to the logarithms of the states, and of each curve."""
-        normal = torch.tensor(random.standard_normal((self._factor.fronts.size, 1)))
-        moves = (self._daily @ self._factor.backward(normal)[:, 0]).view(len(self.states), -1)
-        return _states_and_curves(moves.numpy(), list(self.curves))
 
     def coefficients(self, name: str) -> np.ndarray:
         """`(coefficients, normals)`: how a curve's coefficients respond, other than the knots of a drift."""
@@ -86,7 +79,7 @@ def laplace(method: Method) -> Posterior:
     names = [curve.name for curve in method.learned]
     states, curves = _states_and_curves(_daily_responses(factor, daily, len(days)), names)
     forecast = _forecast_responses(factor, method)
-    return Posterior(states, curves, forecast, noise, log_mass, factor, daily, _coefficients(method))
+    return Posterior(states, curves, forecast, noise, log_mass, factor, _coefficients(method))
 
 
 def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, float]:

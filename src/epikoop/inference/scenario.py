@@ -1,24 +1,26 @@
 """What if something had changed: the fitted run beside the same run with the change."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epikoop.errors import InputError
 from epikoop.inference.changes import Change, Move, Plan
-from epikoop.inference.estimates import daily_values
+from epikoop.inference.draws import draw
 from epikoop.inference.fit import Fit
 from epikoop.inference.trajectory import band_of, own_column
 from epikoop.methods.registry import absence
 from epikoop.model.groups import member
-from epikoop.model.guards import backward_flow
+from epikoop.model.guards import backward_flow, runs_backwards
 from epikoop.model.system import System
-from epikoop.simulate.daily import running_total, solve_daily
+from epikoop.simulate.daily import Runs, mean_flows, running_total, solve_runs, solve_runs_with_memory
 
 SIDES = ("baseline", "scenario")
 _ENDS = [0.025, 0.975]
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,14 @@ class Comparison:
     shown: dict[str, list[str]]  # by title, a column and its band: the infectious, or else each state
     first_day: int  # of any change: the summary covers the days from here on
     lost_draws: int
+    warnings: list[str]  # about the draws
+
+
+class _Samples(NamedTuple):
+    """The estimate and then the draws, along each first axis."""
+
+    states: np.ndarray
+    values: dict[str, np.ndarray]
 
 
 def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: int = 0) -> Comparison:
@@ -40,19 +50,24 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
     unchanged_from = min(int(method.observations.last_day) + 1, len(people) - 2)
     first = min((change.day for change in changes), default=unchanged_from)
     masks = _totalled(plan)
-    weights = np.reshape(list(masks.values()), (-1, len(system.flows))).T
-    samples = [fit.daily_values(), *_draws(fit, draws, np.random.default_rng(seed))]
-    _refuse_backward_flows(plan, *samples[0], first)
-    pairs = [
-        _paired(plan, states, values, method.order_in(values), first, weights) for states, values in samples
-    ]
-    paths, totals = (np.array(part) for part in zip(*pairs, strict=True))  # (samples, sides, ...)
+    tallied = np.reshape(list(masks.values()), (-1, len(system.flows))).T
+    states, values = fit.daily_values()
+    _refuse_backward_flows(plan, states, values, first)
+
+    drawn = draw(fit, draws, seed)
+    samples = _Samples(
+        np.concatenate([states[None], drawn.states]),
+        {name: np.vstack([values[name], drawn.values[name]]) for name in values},
+    )
+    paths, totals = _paired(plan, samples, first, tallied, method.options.has_order)
     solved = np.isfinite(paths).all(axis=(1, 2, 3))
     if not solved[0]:
         raise InputError("the model cannot be solved with these changes. Choose smaller factors.")
-    _refuse_backward_flows(plan, paths[0, 1], samples[0][1], first)
-    for at, (_, values) in enumerate(samples[1:], 1):
-        solved[at] &= not _backward_flow(plan, paths[at, 1], values, first)
+    _refuse_backward_flows(plan, paths[0, 1], values, first)
+    days = fit.trajectory.t.to_numpy(float)
+    changed_rates = plan.rates(samples.values) * plan.factors(samples.values, changed=True)
+    backwards = runs_backwards(system, paths[:, 1, first:], changed_rates[:, first:], days[first:])
+    solved &= ~backwards.any(axis=(1, 2))
 
     if system.is_infectious.any():
         courses = {own_column(method, "infectious"): people * (paths[solved] @ system.is_infectious)}
@@ -69,7 +84,6 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
 
     shown = {name: [name, *band_of(method, name)] for name in courses}
     heading, tables = own_column(method, "side"), []
-    days, values = fit.trajectory.t.to_numpy(float), samples[0][1]
     for place, side in enumerate(SIDES):
         rates = plan.rates(values) * plan.factors(values, changed=bool(place))
         readable = system.readable(system.equations, paths[0, place], rates, days)
@@ -80,18 +94,15 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
             fit.trajectory.filter(["t", "date"]).assign(**{heading: side}).join(pd.DataFrame(columns))
         )
     table = pd.concat(tables, ignore_index=True)
-    return Comparison(_summary(quantities), table, heading, shown, first, int((~solved).sum()))
-
-
-def _backward_flow(plan: Plan, states: np.ndarray, values: dict[str, np.ndarray], first: int) -> str | None:
-    rates = plan.rates(values) * plan.factors(values, changed=True)
-    return backward_flow(
-        plan.system, states[first:], rates[first:], np.arange(first, len(states), dtype=float)
+    return Comparison(
+        _summary(quantities), table, heading, shown, first, int((~solved).sum()), drawn.warnings
     )
 
 
 def _refuse_backward_flows(plan: Plan, states: np.ndarray, values: dict[str, np.ndarray], first: int) -> None:
-    if problem := _backward_flow(plan, states, values, first):
+    rates = plan.rates(values) * plan.factors(values, changed=True)
+    days = np.arange(first, len(states), dtype=float)
+    if problem := backward_flow(plan.system, states[first:], rates[first:], days):
         raise InputError(f"in this scenario, {problem}. Choose a factor nearer to 1.")
 
 
@@ -124,72 +135,35 @@ def _totalled(plan: Plan) -> dict[str, np.ndarray]:
     return {name: mask.astype(float) for name, mask in masks.items() if mask.any()}
 
 
-def _draws(
-    fit: Fit, count: int, random: np.random.Generator
-) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """States and parameters on each day, from each regime as often as it holds midway through the horizon."""
-    if not fit.regimes or not fit.posterior:
-        return
-    weights = fit.regimes.weights(np.array([fit.method.observations.horizon / 2]))[:, 0]
-    shares = np.diff(np.round(count * weights.cumsum()), prepend=0).astype(int)
-    for regime, share in zip(fit.regimes.parts, shares, strict=True):
-        method, posterior = regime.method, regime.posterior
-        assert posterior
-        states, values = daily_values(method)
-        floor = method.floor.numpy()
-        for _ in range(share):
-            of_states, of_curves = posterior.draw(random)
-            drawn = ((states + floor) * np.exp(of_states) - floor).clip(min=0)
-            rates = {
-                curve.name: curve.value((curve.coordinate(values[curve.name]) + offsets).clip(*curve.bounds))
-                for curve, offsets in zip(method.learned, of_curves.values(), strict=True)
-            }
-            yield method.system.rescaled(drawn), values | rates
-
-
 def _paired(
-    plan: Plan,
-    states: np.ndarray,
-    values: dict[str, np.ndarray],
-    alpha: float,
-    first: int,
-    weights: np.ndarray,
+    plan: Plan, samples: _Samples, first: int, tallied: np.ndarray, has_memory: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each side, the states on all days, and the people in each column of flows from day `first` on."""
-    rates = plan.rates(values)
-    start = first if alpha == 1 else 0  # a model with memory cannot be restarted midway
-    sides = [(plan.periods(start, changed), plan.factors(values, changed)) for changed in (False, True)]
-    solved = [_solved(periods, states, rates, factors, alpha) for periods, factors in sides]
-    paths, totals = [], []
-    for (periods, factors), solution in zip(sides, solved, strict=True):
-        # The solver gives only the effect, so that no change is exactly the run's own forecast. Where people
-        # are moved to, there may have been nobody to take a multiple of.
-        scaled = states * (solution + 1e-300) / (solved[0] + 1e-300)
-        path = np.where(plan.receiving, (states + solution - solved[0]).clip(min=0), scaled)
-        path = plan.system.rescaled(path)
-        daily = _daily_totals(periods, path, rates, factors, weights)
-        running = np.array([running_total(flow * plan.people[:-1], alpha) for flow in daily.T])
-        running = running.reshape(-1, len(path))
-        paths.append(path)
-        totals.append(running[:, -1] - running[:, first])
-    return np.array(paths), np.array(totals)
+    """`(samples, sides, ...)`: the states on all days, and the people in each total from day `first` on."""
+    start = 0 if has_memory else first  # a model with memory cannot be restarted midway
+    orders = samples.values["alpha"][:, 0] if has_memory else np.ones(len(samples.states))
+    rates = plan.rates(samples.values)
+    sides = [
+        (plan.periods(start, changed), plan.factors(samples.values, changed)) for changed in (False, True)
+    ]
+    if has_memory:
+        starts = samples.states[:, 0]
+        runs = [solve_runs_with_memory(plan.system, starts, rates, f, tallied, orders) for _, f in sides]
+    else:
+        runs = [_solved(periods, samples.states, rates, factors, tallied) for periods, factors in sides]
+    paths, flows = (np.stack(part, axis=1) for part in zip(*runs, strict=True))
 
+    # The estimate is a network's, or the median of several fits, and so no exact solution.
+    anchored = _anchored(plan, samples.states[0], paths[0])
+    for side, (periods, factors) in enumerate(sides):
+        wanted, solved = _mean_flows(
+            periods, np.array([anchored[side], paths[0, side]]), rates[0], factors[0]
+        )
+        flows[0, side] *= (wanted @ tallied + _TINY) / (solved @ tallied + _TINY)
+    paths[0] = anchored
 
-def _daily_totals(
-    periods: list[tuple[int, System]],
-    path: np.ndarray,
-    rates: np.ndarray,
-    factors: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """Of each column of flows, by the trapezoid rule. A day's factors hold at both its ends."""
-    daily = np.zeros((len(path) - 1, weights.shape[1]))
-    for day, system in periods:
-        scales, days = factors[day:-1], np.arange(day, len(path), dtype=float)
-        opening = system.equations.flows(path[day:-1], rates[day:-1] * scales, days[:-1])
-        closing = system.equations.flows(path[day + 1 :], rates[day + 1 :] * scales, days[1:])
-        daily[day:] = (opening + closing) @ weights / 2
-    return daily
+    # A total is linear in its daily flows, which with memory count by how long ago they were.
+    shares = np.array([_shares_from(first, len(plan.people) - 1, order) for order in orders])
+    return paths, np.einsum("nsdt,nd->nst", flows, shares * plan.people[:-1])
 
 
 def _solved(
@@ -197,17 +171,44 @@ def _solved(
     states: np.ndarray,
     rates: np.ndarray,
     factors: np.ndarray,
-    alpha: float,
+    tallied: np.ndarray,
+) -> Runs:
+    """`states`, with the model's own solution from the first period on. No flow is counted before it."""
+    paths, flows = states.copy(), np.zeros((len(states), states.shape[1] - 1, tallied.shape[1]))
+    ends = [day for day, _ in periods[1:]]
+    for (day, system), end in zip(periods, [*ends, flows.shape[1]], strict=True):
+        days = slice(day, end + 1)
+        paths[:, days], flows[:, day:end] = solve_runs(
+            system, paths[:, day], rates[:, days], factors[:, days], tallied, day
+        )
+    return Runs(paths, flows)
+
+
+def _anchored(plan: Plan, fitted: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+    """The solver gives only the effect of the changes, so that without any it is the run's own forecast."""
+    baseline = solutions[0]
+    scaled = fitted * (solutions + _TINY) / (baseline + _TINY)
+    # Where people are moved to, there may have been nobody to take a multiple of.
+    return plan.system.rescaled(np.where(plan.receiving, (fitted + solutions - baseline).clip(min=0), scaled))
+
+
+def _mean_flows(
+    periods: list[tuple[int, System]], paths: np.ndarray, rates: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
-    """`states`, with the model's own solution from the first period on."""
-    path = states.copy()
-    ends = [day + 1 for day, _ in periods[1:]]
-    for (day, system), end in zip(periods, [*ends, len(path)], strict=True):
-        path[day:end] = solve_daily(system, path[day], rates[day:end], alpha, factors[day:end], day)
-    return path
+    flows = np.zeros((len(paths), len(rates) - 1, len(periods[0][1].flows)))
+    for day, system in periods:
+        flows[:, day:] = mean_flows(system, paths[:, day:], rates[day:], factors[day:], day)
+    return flows
+
+
+def _shares_from(first: int, days: int, order: float) -> np.ndarray:
+    """How much of each day's flow the total gains between day `first` and the end."""
+    left = running_total(np.r_[1, np.zeros(days - 1)], order)  # of one day's flow, so many days later
+    return left[:0:-1] - np.pad(left[first:0:-1], (0, days - first))
 
 
 def _with_interval(samples: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The first sample is the estimate, and the others are draws."""
-    ends = np.quantile(samples[1:], _ENDS, axis=0) if len(samples) > 1 else [samples[0] * np.nan] * 2
-    return samples[0], *ends
+    """The first sample is the estimate, and the others are draws. A mode can lie beyond most of them."""
+    estimate, draws = samples[0], samples[1:]
+    lower, upper = np.quantile(draws, _ENDS, axis=0) if len(draws) else [estimate * np.nan] * 2
+    return estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -30,14 +30,17 @@ def start_at(system: System, rates: np.ndarray, remedy: str) -> np.ndarray:
     return state.clip(min=0)
 
 
-def backward_flow(system: System, states: np.ndarray, rates: np.ndarray, times: Any) -> str | None:
-    """In words, the first flow that is negative along a path. Plain equations may have either sign."""
-    if system.model.derivatives:
-        return None
+def runs_backwards(system: System, states: np.ndarray, rates: np.ndarray, times: Any) -> np.ndarray:
+    """`(..., times, flows)`, along one path or many. Plain equations may have either sign."""
     with np.errstate(all="ignore"):
-        values = np.nan_to_num(system.equations.coefficients(states.clip(min=0), rates, times))
-    values = np.atleast_2d(values)
-    days, columns = np.nonzero(values < -_ROUNDING * np.abs(values).max(axis=0) - 1e-15)
+        values = np.atleast_2d(np.nan_to_num(system.equations.coefficients(states.clip(min=0), rates, times)))
+    is_negative = values < -_ROUNDING * np.abs(values).max(axis=-2, keepdims=True) - 1e-15
+    return is_negative & (not system.model.derivatives)
+
+
+def backward_flow(system: System, states: np.ndarray, rates: np.ndarray, times: Any) -> str | None:
+    """In words, the first flow that is negative along a path."""
+    days, columns = np.nonzero(runs_backwards(system, states, rates, times))
     if not len(days):
         return None
     group, at = divmod(int(columns[0]), len(system.origins))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -16,7 +17,7 @@ _DEEPEST = 1e-200
 # Evaluations allowed. Rates that jump every day take a few hundred a day; smooth ones take five.
 _CALLS, _CALLS_A_DAY = 20_000, 500
 
-_Slope = Callable[[np.ndarray, float], np.ndarray]
+Slope = Callable[[np.ndarray, float], np.ndarray]
 
 
 def solve(
@@ -31,19 +32,36 @@ def solve(
 
     With `deep`, even a state that has all but vanished has the right logarithm.
     """
+    slope = system.equations.slope_of_one(rates, float(times[0]))
+    return integrate(slope, initial, times, callable(rates) or system.uses_time, rtol, deep)
+
+
+def integrate(
+    slope: Slope, initial: np.ndarray, times: np.ndarray, varying: bool, rtol: float, deep: bool = False
+) -> np.ndarray:
+    """`(times, ...)`, as `solve` does. Rows of `initial` are solved as one banded system, and fail together.
+
+    `slope` takes and gives flat arrays. If it is `varying`, it depends on the time.
+    """
     elapsed = np.asarray(times, dtype=float) - times[0]
-    start = float(times[0])
-    varying = callable(rates) or system.uses_time
     floors = [_DEEPEST] * deep + list(_FLOORS if varying else _FLOORS[:1])
     budget = _CALLS + (int(_CALLS_A_DAY * elapsed[-1]) if varying else 0)
     # Neither step over a day's change in the rates, nor ask for them after the last time.
-    limits = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
+    options: dict[str, Any] = {"hmax": 1.0, "tcrit": elapsed[-1:]} if varying else {}
+    if np.ndim(initial) == 2:
+        options |= dict.fromkeys(["ml", "mu"], initial.shape[1] - 1)
     with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
         for floor in floors:
-            slope = _with_budget(system.equations.slope_of_one(rates, start), start, budget)
+            watched = _with_budget(slope, float(times[0]), budget)
             try:
                 states = odeint(
-                    slope, initial, elapsed, rtol=rtol, atol=rtol * floor, mxstep=budget, **limits
+                    watched,
+                    np.ravel(initial),
+                    elapsed,
+                    rtol=rtol,
+                    atol=rtol * floor,
+                    mxstep=budget,
+                    **options,
                 )
             except (ODEintWarning, _Stalled):
                 continue
@@ -51,10 +69,10 @@ def solve(
                 if floor != _DEEPEST:
                     break
                 continue
-            if np.isfinite(states).all() and (states > -1e-6 * np.abs(states).max(axis=0).clip(min=1)).all():
-                return states.clip(min=0)
-            break
-    return np.full((len(times), len(initial)), np.nan)
+            states = states.reshape(len(times), *np.shape(initial))
+            is_possible = np.isfinite(states) & (states > -1e-6 * np.abs(states).max(axis=0).clip(min=1))
+            return np.where(is_possible.all(axis=(0, -1), keepdims=True), states.clip(min=0), np.nan)
+    return np.full((len(times), *np.shape(initial)), np.nan)
 
 
 def solve_many(
@@ -82,7 +100,7 @@ class _Stalled(Exception):
     """The solver no longer moves forward in time."""
 
 
-def _with_budget(slope: _Slope, start: float, budget: int) -> _Slope:
+def _with_budget(slope: Slope, start: float, budget: int) -> Slope:
     """`slope` by the time since `start`. It ends the solver if it stalls or passes so many calls."""
     calls, reached = 0, -1.0
 

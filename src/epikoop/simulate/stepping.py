@@ -20,7 +20,7 @@ def rates_at(rates: Rates, times: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.asarray(rates, dtype=float), (len(times), len(rates)))
 
 
-def rate_spline(times: np.ndarray, rates: np.ndarray) -> Callable[[float], np.ndarray]:
+def rate_spline(times: np.ndarray, rates: np.ndarray) -> Callable[[Any], np.ndarray]:
     """A cubic spline through the rows of `rates`. It is kept from swinging below 0 where one switches on."""
     spline = CubicSpline(times, rates)
     lowest = np.where((rates < 0).any(axis=0), -np.inf, 0)
