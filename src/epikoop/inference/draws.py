@@ -10,7 +10,8 @@ from epikoop.inference.sampling import metropolis, pareto, valley
 from epikoop.inference.sampling.density import Density, log_density
 from epikoop.inference.sampling.normal import around_mode
 
-_CANDIDATES, _LEAST_CANDIDATES = 2, 40  # for each draw, and in all
+_LEAST_CANDIDATES = 40
+_COSTLY = 2000  # of `Density.cost`: past this there is one candidate for each draw, and otherwise two
 _LEAST_JUDGED = 100  # candidates: fewer show nothing of the tail of their weights
 _LEAST_EFFECTIVE = 1 / 3  # of the candidates
 _MOST_WEIGHED = 15  # bent directions, each of which costs the weights one more solution of each candidate
@@ -55,7 +56,7 @@ def draw(fit: Fit, count: int = 200, seed: int = 0) -> Draws:
 def sample(density: Density, count: int, random: np.random.Generator) -> tuple[np.ndarray, bool]:
     """Points of equal weight, and whether to trust them. Each way is tried if the cheaper one fails."""
     normal = around_mode(density)
-    shape = max(_CANDIDATES * count, _LEAST_CANDIDATES), len(normal.centre)
+    shape = max(count * (1 if density.cost > _COSTLY else 2), _LEAST_CANDIDATES), len(normal.centre)
     z = random.standard_normal(shape)
     residuals = normal.residuals(z)
     log_ratios = log_density(residuals) - log_density(z)

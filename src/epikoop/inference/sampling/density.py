@@ -112,7 +112,11 @@ class Density:
                 coefficients
             )
 
-        return vmap(at)(*map(torch.tensor, (*np.hsplit(points, [self._n_coefficients]), *more)))
+        rows = [torch.tensor(part) for part in (*np.hsplit(points, [self._n_coefficients]), *more)]
+        try:
+            return vmap(at)(*rows)
+        except RuntimeError:  # a subclass's own terms may branch on a value, which no batch can
+            return torch.stack([at(*own) for own in zip(*rows, strict=True)])
 
     def _score(self, logits: Tensor, states: Tensor) -> Tensor:
         start = self.method.layout.states(logits)  # unlike the solution's, it may be below 0

@@ -10,6 +10,7 @@ from epikoop.inference.sampling.density import Density
 _NUDGE = 1e-6  # of a finite difference
 _INSIDE = 1e-4  # how far from its bound a coefficient starts
 _MOST_STEPS = 8
+_STEPS_BUDGET = 50_000_000  # over the unknowns times `Density.cost`
 _NEAR_ENOUGH = 0.5  # sd from the mode
 _LENGTHS = np.r_[0, 0.5 ** np.arange(8)]  # of a step, which are all tried at once
 _WIDEST = 10.0  # the sd of a coordinate that nothing else holds
@@ -43,7 +44,7 @@ def around_mode(density: Density) -> Normal:
     """
     margin = np.minimum(_INSIDE, (density.upper - density.lower) / 2)
     centre = density.fitted.clip(density.lower + margin, density.upper - margin)
-    for _ in range(_MOST_STEPS):
+    for _ in range(np.clip(_STEPS_BUDGET // (len(centre) * density.cost), 1, _MOST_STEPS)):
         residuals, jacobian = _linearised(density, centre)
         below, above = centre - density.lower, density.upper - centre
         barrier = np.sqrt(below**-2 + above**-2 + _WIDEST**-2)

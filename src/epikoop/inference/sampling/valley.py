@@ -10,7 +10,7 @@ import numpy as np
 from epikoop.inference.sampling.density import log_density
 from epikoop.inference.sampling.normal import Normal
 
-_STRAIGHT = 0.1  # sd: a bend, or what is left of one, that does no harm
+_STRAIGHT = 0.1  # sd in each direction: a bend, or what is left of one, that does no harm
 _LARGEST_BEND = 10.0  # sd: no one draw counts for more in choosing the directions
 _MOST_STEPS = 20
 _LONGEST_STEP = 1.5  # in any logarithm
@@ -35,8 +35,9 @@ def brought_back(normal: Normal, draws: np.ndarray, directions: np.ndarray) -> n
     z, gaps = draws.copy(), gaps_at(draws, draws)
     slopes = np.tile(np.eye(len(directions)), (len(z), 1, 1))
     lengths = np.ones((len(z), 1))
+    near_enough = _STRAIGHT * np.sqrt(len(directions))
     for _ in range(_MOST_STEPS):
-        (moving,) = np.nonzero((_size(gaps) > _STRAIGHT) & (lengths[:, 0] > _SHORTEST_STEP))
+        (moving,) = np.nonzero((_size(gaps) > near_enough) & (lengths[:, 0] > _SHORTEST_STEP))
         if not len(moving):
             break
         steps = -np.linalg.solve(slopes[moving], gaps[moving, :, None])[..., 0]
@@ -50,7 +51,7 @@ def brought_back(normal: Normal, draws: np.ndarray, directions: np.ndarray) -> n
         is_better = _size(found) < _size(gaps[moving])
         z[moving[is_better]], gaps[moving[is_better]] = trials[is_better], found[is_better]
         lengths[moving] = np.minimum(1, lengths[moving] * np.where(is_better, 2, 0.5)[:, None])
-    return z[_size(gaps) <= _STRAIGHT]
+    return z[_size(gaps) <= near_enough]
 
 
 def log_ratios(normal: Normal, z: np.ndarray, directions: np.ndarray) -> np.ndarray:
