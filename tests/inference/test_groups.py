@@ -14,6 +14,7 @@ from epikoop.cli.main import main
 from epikoop.errors import InputError
 from epikoop.hubs.submit.folder import read_folder
 from epikoop.inference.checks import group_warnings
+from epikoop.inference.draws import draw
 from epikoop.inference.parameters import parameters
 from epikoop.report.findings import findings
 from epikoop.runs.config import Config
@@ -94,9 +95,7 @@ def test_the_total_is_the_sum_and_its_band_allows_for_correlation(run):
     table, parts = run.trajectory, [f"i[{age}]" for age in AGES]
     assert table.i.to_numpy() == pytest.approx(table[parts].sum(axis=1))
     assert table[parts].to_numpy()[20:] * SIZES.sum() == pytest.approx(simulated()[1].T[20:-1], rel=0.06)
-    random, fit = np.random.default_rng(0), run._fit
-    states, infectious = fit.daily_values()[0], run.method.system.levels["i"]
-    draws = [(states * np.exp(fit.posterior.draw(random)[0])) @ infectious for _ in range(500)]
+    draws = draw(run._fit, 300).states @ run.method.system.levels["i"]
     widths = (table.i_upper - table.i_lower).to_numpy()
     assert widths[7:] == pytest.approx(3.92 * np.std(draws, axis=0)[7:], rel=0.15)
 

@@ -47,8 +47,22 @@ def test_forty_days_do_not_determine_sigma(config):
 
 def test_a_tight_prior_does_not_pass_for_data():
     prior = {"guess": 0.13, "prior_sd": 0.02}
-    run = noisy(**{"data.end": 40, "data.simulation.hidden": ["s", "e"], "model.rates.sigma": prior})
-    assert run.parameters.verdict["sigma"] == "prior"
+    beta = {"effects": {"measure": {"step": 35, "prior_sd": 0.02}}}
+    keys = {"data.end": 40, "data.simulation.hidden": ["s", "e"]}
+    run = noisy(**keys, **{"model.rates.sigma": prior, "model.rates.beta": beta})
+    assert list(run.parameters.verdict[["sigma", "measure"]]) == ["prior", "prior"]
+
+
+@pytest.mark.parametrize("cases", [0, 5])
+def test_nearly_empty_counts_determine_no_drifting_rate(cases):
+    counts = np.bincount(np.linspace(5, 65, cases, dtype=int), minlength=70)
+    table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=70), "new_cases": counts})
+    verdicts = epikoop.fit(table, population=1e6).parameters.verdict
+    assert list(verdicts[["beta", "R0"]]) == ["prior", "prior"]
+
+
+def test_ordinary_counts_determine_a_drifting_rate(surveillance_run):
+    assert list(surveillance_run.parameters.verdict[["beta", "R0"]]) == ["data", "data"]
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("profile", 0.03), ("bootstrap", 0.45)])

@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline
 
 import epikoop
 from epikoop.inference.laplace import laplace, sd
+from epikoop.inference.sensitivities import daily_jacobian
 from epikoop.methods.networks.splines import Splines, TimeWarp
 from epikoop.runs.config import Config
 
@@ -47,10 +48,12 @@ def test_intervals_are_those_of_the_solved_equations(keys, last_stage_alone):
 
 
 def test_draws_have_the_daily_covariances(surveillance_run):
-    posterior, random = surveillance_run._fit.posterior, np.random.default_rng(0)
-    draws = [posterior.draw(random) for _ in range(500)]
-    beta = np.array([curves["beta"] for _, curves in draws])
-    infectious = np.array([states[:, 2] for states, _ in draws])
+    method, posterior = surveillance_run.method, surveillance_run._fit.posterior
+    normals = np.random.default_rng(0).standard_normal((500, posterior._factor.fronts.size))
+    with torch.no_grad():
+        daily = daily_jacobian(method, torch.tensor(method.observations.days))
+    draws = np.array([daily @ move for move in posterior._factor.backward(torch.tensor(normals).T).T])
+    infectious, beta = draws.reshape(500, len(posterior.states), -1)[..., [2, 6]].transpose(2, 0, 1)
     assert beta.std(0) == pytest.approx(sd(posterior.curves["beta"]), rel=0.15)
     assert infectious.std(0) == pytest.approx(sd(posterior.states[:, 2]), rel=0.15)
     correlation = (posterior.curves["beta"] * posterior.states[:, 2]).sum(1) / beta.std(0) / infectious.std(0)
