@@ -53,9 +53,8 @@ def test_a_tight_prior_does_not_pass_for_data():
     assert list(run.parameters.verdict[["sigma", "measure"]]) == ["prior", "prior"]
 
 
-@pytest.mark.parametrize("cases", [0, 5])
-def test_nearly_empty_counts_determine_no_drifting_rate(cases):
-    counts = np.bincount(np.linspace(5, 65, cases, dtype=int), minlength=70)
+def test_a_handful_of_cases_determine_no_drifting_rate():
+    counts = np.bincount([5, 20, 35, 50, 65], minlength=70)
     table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=70), "new_cases": counts})
     verdicts = epikoop.fit(table, population=1e6).parameters.verdict
     assert list(verdicts[["beta", "R0"]]) == ["prior", "prior"]

@@ -59,14 +59,15 @@ def fit(tmp_path_factory):
     ],
 )
 def test_a_change_in_one_group(fit, change, truth):
-    summary = compare(fit, [change], draws=2).summary.query("side == 'scenario'").set_index("quantity")
+    summary = compare(fit, [change], draws=0).summary.query("side == 'scenario'").set_index("quantity")
     found = summary.estimate[["infections[young]", "infections[old]"]].to_numpy()
     assert found == pytest.approx(infections(**truth)[:, CUT_OFF:].sum(axis=1), rel=0.02)
 
 
 def test_a_campaign_for_all_is_shared_out(fit):
-    summary = compare(fit, [Move("s", "r", 1000, CUT_OFF, CUT_OFF + 9)], draws=0).summary
-    assert summary.query("quantity == 'moved'").estimate.item() == pytest.approx(10_000, rel=1e-3)
+    summary = compare(fit, [Move("s", "r", 1000, CUT_OFF, CUT_OFF + 9)], draws=2).summary
+    moved = summary.query("quantity == 'moved'")[["estimate", "lower", "upper"]].to_numpy()
+    assert moved == pytest.approx(10_000, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,11 @@ def estimate(method: Method, curve: EffectCurve, posterior: Posterior | None) ->
     upper = factor * np.exp(Z95 * log_sd)
     if pattern:  # a peak is never below the trough, and noise alone makes one
         lower = max(lower, 1.0) if pattern.is_evident else 1.0
-    spreads = curve.range_in_window * np.array([log_sd, sd(contrast @ prior_root(method, curve))])
-    return Estimate(factor, lower, upper, "data" if is_determined(*spreads, _DETERMINED_WITHIN) else "prior")
+    spread, prior_spread = curve.range_in_window * np.array(
+        [log_sd, sd(contrast @ prior_root(method, curve))]
+    )
+    verdict = "data" if is_determined(spread, prior_spread, _DETERMINED_WITHIN) else "prior"
+    return Estimate(factor, lower, upper, verdict)
 
 
 def season(curve: EffectCurve, posterior: Posterior | None) -> Season:
