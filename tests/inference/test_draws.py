@@ -11,8 +11,9 @@ from scipy.stats import norm
 
 import epikoop
 from epikoop.inference.changes import Change, Move
-from epikoop.inference.draws import draw
+from epikoop.inference.draws import draw, sample
 from epikoop.inference.sampling import metropolis, pareto
+from epikoop.inference.sampling.density import Density
 from epikoop.inference.scenario import compare
 from epikoop.model.declaration import Model
 from epikoop.model.system import System
@@ -96,6 +97,23 @@ def test_a_subclass_weighs_the_draws_even_if_it_branches():
     recovered = draw(early_fit(Surveyed), 30).states[:, 30:32, 2]
     misses = np.log(recovered / 0.02).mean(axis=1) / 0.05
     assert abs(misses.mean()) < 0.7 and 0.5 < misses.std() < 1.5
+
+
+class TwoModes(Density):
+    """A wide one at 1, and a narrow one at -3. The fit met one of them twice."""
+
+    def __init__(self):
+        self.optima = [np.array([start]) for start in (-2.9, 1.2, 0.9)]
+        self.lower, self.upper = np.array([[-np.inf], [np.inf]])
+        self.cost, self._at_once, self._n_residuals = 1, 1000, 1
+
+    def residuals(self, points):
+        return np.where(points > -1, (points - 1) / 0.3, (points + 3) / 0.1)
+
+
+def test_two_optima_get_draws_by_their_mass():
+    points, is_reliable = sample(TwoModes(), 40, np.random.default_rng(0))
+    assert is_reliable and np.mean(points < -1) == pytest.approx(0.1 / (0.1 + 0.3), abs=0.03)
 
 
 def test_the_smoothing_is_arvizs():

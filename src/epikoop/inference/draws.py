@@ -1,14 +1,16 @@
 """Joint draws of a fit's states and parameters. Each solves the model, and is weighed by the posterior."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from epikoop.inference.fit import Fit
 from epikoop.inference.sampling import metropolis, pareto, valley
 from epikoop.inference.sampling.density import Density, log_density
-from epikoop.inference.sampling.normal import around_mode
+from epikoop.inference.sampling.normal import Normal, around_modes
 
 _LEAST_CANDIDATES = 40
 _COSTLY = 2000  # of `Density.cost`: past this there is one candidate for each draw, and otherwise two
@@ -54,26 +56,47 @@ def draw(fit: Fit, count: int = 200, seed: int = 0) -> Draws:
 
 
 def sample(density: Density, count: int, random: np.random.Generator) -> tuple[np.ndarray, bool]:
-    """Points of equal weight, and whether to trust them. Each way is tried if the cheaper one fails."""
-    normal = around_mode(density)
-    shape = max(count * (1 if density.cost > _COSTLY else 2), _LEAST_CANDIDATES), len(normal.centre)
-    z = random.standard_normal(shape)
+    """Points of equal weight, and whether to trust them. Metropolis moves make up for poor weights."""
+    normals = around_modes(density)
+    size = max(count * (1 if density.cost > _COSTLY else 2), _LEAST_CANDIDATES)
+    points, log_ratios, are_exact = _pooled(normals, [_candidates(one, size, random) for one in normals])
+    if are_exact and (weights := _trusted(log_ratios, size)) is not None:
+        return _resampled(points, weights, count, random), True
+    z = normals[0].z_of(_resampled(points, _tempered(log_ratios), count, random))
+    z, has_mixed = metropolis.moved(normals[0], z, min(_MOST_SWEEPS, _SWEEPS_BUDGET // density.cost), random)
+    return normals[0].points(z), has_mixed
+
+
+class _Candidates(NamedTuple):
+    points: np.ndarray
+    log_ratios: np.ndarray  # of the posterior to the density that they were drawn from
+    are_exact: bool = True  # those ratios
+
+
+def _candidates(normal: Normal, size: int, random: np.random.Generator) -> _Candidates:
+    """From the normal itself if that will do, and otherwise from the valley through its centre."""
+    z = random.standard_normal((size, len(normal.centre)))
     residuals = normal.residuals(z)
-    log_ratios = log_density(residuals) - log_density(z)
-    if (weights := _trusted(log_ratios, shape[0])) is not None:
-        return normal.points(_resampled(z, weights, count, random)), True
-
+    plain = _Candidates(normal.points(z), log_density(residuals) - log_density(z))
+    if _trusted(plain.log_ratios, size) is not None:
+        return plain
     directions = valley.bent_directions(normal, z, residuals)
-    if len(in_valley := valley.brought_back(normal, random.standard_normal(shape), directions)):
-        z, log_ratios = in_valley, np.zeros(len(in_valley))
-        if len(directions) <= _MOST_WEIGHED:
-            log_ratios = valley.log_ratios(normal, z, directions)
-            if (weights := _trusted(log_ratios, shape[0])) is not None:
-                return normal.points(_resampled(z, weights, count, random)), True
+    if not len(z := valley.brought_back(normal, random.standard_normal(z.shape), directions)):
+        return plain
+    if len(directions) > _MOST_WEIGHED:
+        return _Candidates(normal.points(z), log_density(normal.at_centre[None]).repeat(len(z)), False)
+    return _Candidates(normal.points(z), valley.log_ratios(normal, z, directions))
 
-    z = _resampled(z, _tempered(log_ratios), count, random)
-    z, has_mixed = metropolis.moved(normal, z, min(_MOST_SWEEPS, _SWEEPS_BUDGET // density.cost), random)
-    return normal.points(z), has_mixed
+
+def _pooled(normals: list[Normal], parts: list[_Candidates]) -> _Candidates:
+    """Each mode answers for the points that are nearest to it, so that no region counts twice."""
+    points = np.concatenate([part.points for part in parts])
+    owners = np.repeat(np.arange(len(parts)), [len(part.points) for part in parts])
+    log_volumes = np.array([np.linalg.slogdet(normal.root)[1] for normal in normals])
+    log_ratios = np.concatenate([part.log_ratios for part in parts]) + log_volumes[owners]
+    nearest = cdist(points, [normal.centre for normal in normals]).argmin(axis=1)
+    kept = nearest == owners
+    return _Candidates(points[kept], log_ratios[kept], all(part.are_exact for part in parts))
 
 
 def _trusted(log_ratios: np.ndarray, candidates: int) -> np.ndarray | None:
@@ -94,10 +117,12 @@ def _tempered(log_ratios: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _resampled(z: np.ndarray, weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+def _resampled(
+    points: np.ndarray, weights: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
     """Systematically, which repeats the fewest."""
     levels = (random.random() + np.arange(count)) / count
-    return z[np.searchsorted(weights.cumsum(), levels).clip(max=len(z) - 1)]
+    return points[np.searchsorted(weights.cumsum(), levels).clip(max=len(points) - 1)]
 
 
 def _lasting(density: Density, points: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

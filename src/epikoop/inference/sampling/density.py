@@ -35,7 +35,8 @@ class Density:
         observations = method.observations
         self._coefficients = [curve.coefficients for curve in method.learned]
         logits = method.layout.logits(method.initial_state())
-        self.fitted = torch.cat([*self._coefficients, logits]).numpy()
+        self.optima = [torch.cat([*self._coefficients, logits]).numpy()]  # the fit's, and any that fit alike
+        self.optima += [np.r_[rival["coefficients"], logits] for rival in method.schedule.rivals]
         bounds = [curve.bounds for curve in method.learned for _ in curve.coefficients]
         self.lower, self.upper = np.array(bounds + [(-np.inf, np.inf)] * len(logits)).T
         self._n_coefficients = len(bounds)

@@ -1,4 +1,4 @@
-"""The normal distribution that fits the true posterior around its mode. Sampling starts from it."""
+"""The normal distribution that fits the true posterior around a mode. Sampling starts from it."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ _MOST_STEPS = 8
 _STEPS_BUDGET = 50_000_000  # over the unknowns times `Density.cost`
 _NEAR_ENOUGH = 0.5  # sd from the mode
 _LENGTHS = np.r_[0, 0.5 ** np.arange(8)]  # of a step, which are all tried at once
+_MOST_MODES = 3
+_APART = 3.0  # sd, within which two modes are one
 _WIDEST = 10.0  # the sd of a coordinate that nothing else holds
 
 
@@ -22,12 +24,15 @@ class Normal:
 
     density: Density
     centre: np.ndarray
-    root: np.ndarray  # (unknowns, z)
+    root: np.ndarray  # (unknowns, z), an upper triangle
     at_centre: np.ndarray  # the residuals
     slopes: np.ndarray  # (residuals, z)
 
     def points(self, z: np.ndarray) -> np.ndarray:
         return self.centre + z @ self.root.T
+
+    def z_of(self, points: np.ndarray) -> np.ndarray:
+        return solve_triangular(self.root, (points - self.centre).T).T
 
     def residuals(self, z: np.ndarray) -> np.ndarray:
         return self.density.residuals(self.points(z))
@@ -37,13 +42,23 @@ class Normal:
         return (residuals - self.at_centre - z @ self.slopes.T) @ self.slopes
 
 
-def around_mode(density: Density) -> Normal:
-    """By Gauss-Newton steps from the fit, since a network meets the equations only nearly.
+def around_modes(density: Density) -> list[Normal]:
+    """That of the fit, and those of any other optima that it met."""
+    found: list[Normal] = []
+    for start in density.optima:
+        normal = _around_mode(density, start)
+        if all(np.linalg.norm(known.z_of(normal.centre)) > _APART for known in found):
+            found.append(normal)
+    return found[:_MOST_MODES]
+
+
+def _around_mode(density: Density, start: np.ndarray) -> Normal:
+    """By Gauss-Newton steps from `start`, since a network meets the equations only nearly.
 
     A logarithmic barrier keeps the centre about one sd inside any bound, so that most draws are within it.
     """
     margin = np.minimum(_INSIDE, (density.upper - density.lower) / 2)
-    centre = density.fitted.clip(density.lower + margin, density.upper - margin)
+    centre = start.clip(density.lower + margin, density.upper - margin)
     for _ in range(np.clip(_STEPS_BUDGET // (len(centre) * density.cost), 1, _MOST_STEPS)):
         residuals, jacobian = _linearised(density, centre)
         below, above = centre - density.lower, density.upper - centre
