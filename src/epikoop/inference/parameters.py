@@ -135,10 +135,13 @@ def _r0(
 
 
 def _data_or_prior(method: Method, spread: np.ndarray, prior_spread: np.ndarray, is_drifting: bool) -> str:
-    """From the sds on each day, of which those of the window count."""
-    window = slice(int(method.observations.last_day) + 1)
+    """From the sds on each day. Most of the window will do, or the cut-off, as in a new outbreak."""
+    last = int(method.observations.last_day)
     factor = _DRIFT_DETERMINED_WITHIN if is_drifting else _DETERMINED_WITHIN
-    return "data" if is_determined(spread[window], prior_spread[window], factor) else "prior"
+    found = (
+        is_determined(spread[days], prior_spread[days], factor) for days in (np.arange(last + 1), [last])
+    )
+    return "data" if any(found) else "prior"
 
 
 def _rates_in_r0(system: System) -> set[str]:
