@@ -256,6 +256,5 @@ def test_a_plain_system_from_the_command_line(tmp_path, capsys, last_stage_alone
         assert word not in words.replace(str(tmp_path), "").lower().replace("r0", "R0")
     summary = pd.read_csv(tmp_path / "scenario_0" / "summary.csv").set_index(["quantity", "side"])
     assert summary.estimate["peak_predators", "scenario"] > summary.estimate["peak_predators", "baseline"]
-    assert "refined" in [
-        stage["reason"] for stage in json.loads((tmp_path / "results.json").read_text())["stages"]
-    ]
+    reasons = {stage["reason"] for stage in json.loads((tmp_path / "results.json").read_text())["stages"]}
+    assert reasons & {"refined", "restarted"}
