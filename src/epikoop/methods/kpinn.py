@@ -258,6 +258,7 @@ class KPINN(LatentFlow):
 
     @torch.no_grad()
     def begin(self, stage: str | None) -> None:
+        super().begin(stage)
         self._spectrum = self._anchor = None
         if self.has_operator and stage in ("lbfgs", None):
             self._solve_operator()

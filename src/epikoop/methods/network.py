@@ -1,5 +1,6 @@
 """The physics-informed part: a basis of functions of time, a decoder, and the equations' residuals."""
 
+import math
 from functools import partial
 from typing import Annotated, Any, ClassVar
 
@@ -14,7 +15,8 @@ from epikoop.errors import InputError
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
 from epikoop.methods.networks.perceptron import Activation, Perceptron
-from epikoop.methods.networks.splines import SplineReadout
+from epikoop.methods.networks.splines import Clock, SplineReadout, TimeWarp
+from epikoop.methods.networks.subspace import SubspacePerceptron
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_method
 from epikoop.parameters.first_guess import FirstGuess
@@ -22,8 +24,11 @@ from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked
 from epikoop.training.objective import LossSettings
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
+_MOVE_SD = 1.0  # of that on the moves of hidden layers, beyond which a linear model of them fails
 _MOST_ENTRIES = 12_000**2  # of the normal equations, which then take about 1 GB
 _MOST_REFINED = 2500  # weights of a dense basis
+_EARLY_UNITS = 2.5  # more units for each e-fold of time after the start
+_DIRECTIONS = 2.4  # of a deep network's subspace, for each output and unit of warped time
 _WHITENING_RIDGE = 1e-6
 _INNER_STEP = 1e-3
 
@@ -54,25 +59,39 @@ class NetworkMethod(Method):
         raise NotImplementedError
 
     def _decoder(self, outputs: int) -> nn.Module:
-        units = self.basis(self.floor.new_zeros(1))[0].shape[1]
-        hidden = list(self.options.hidden)
-        if "width" in self.grid_choices:
-            hidden[-1] = int(self.grid_choices["width"])
-        return Perceptron(units, *hidden, outputs, activation=self.options.activation)
+        network = self._network(outputs)
+        directions = self._is_deep and self.settled("directions", lambda: self._usual_directions(outputs))
+        return SubspacePerceptron(network, directions) if directions else network
 
-    def _start_again(self, guess: FirstGuess) -> None:
-        """Trained hidden layers are kept. What they lack is units in the last, which alone is solved for."""
-        if not self.options.hidden or self._solves_all_weights:
-            self._start(guess)
-            return
-        basis, decoder = self.basis, self.decoder
-        inputs = basis(torch.tensor(guess.times))
-        decoder.widen(inputs, width := decoder.readout.in_features + inputs[0].shape[1])
-        of_basis = {name: 2 * self.grid_choices[name] for name in ("resolution", "onset")}  # not halved
-        self.grid_choices |= of_basis | {"width": width}
-        self._start(guess)
-        self.basis.load_state_dict(basis.state_dict())
-        self.decoder.load_state_dict(decoder.state_dict())
+    def _network(self, outputs: int) -> Perceptron:
+        times = torch.tensor(self.observations.collocation()[0])
+        basis = self.basis(times)[0]
+        hidden = list(self.options.hidden)
+        if "width" in self.grid_choices:  # some stored runs have a wider last layer than their options say
+            hidden[-1] = int(self.grid_choices["width"])
+        network = Perceptron.of_sizes(basis.shape[1], *hidden, outputs, activation=self.options.activation)
+        if hidden and self.options.warm_start:
+            network.hidden.start_as_ramps(basis, self._clock()(times)[0][:, 0])
+        return network
+
+    def _clock(self) -> Clock:
+        warp = TimeWarp(self.grid_choices["resolution"], self.grid_choices["onset"], _EARLY_UNITS)
+        return Clock(warp, self.observations.span)
+
+    @property
+    def _is_deep(self) -> bool:
+        return bool(self.options.hidden)
+
+    def _usual_directions(self, outputs: int) -> int:
+        """In which Levenberg-Marquardt moves the hidden layers."""
+        if self._solves_all_weights or not self.options.schedule.levenberg_marquardt:
+            return 0
+        return min(math.ceil(_DIRECTIONS * outputs * self._clock().length), _MOST_REFINED)
+
+    @property
+    def _moves(self) -> list[nn.Parameter]:
+        decoder = getattr(self, "decoder", None)
+        return [decoder.moves] if isinstance(decoder, SubspacePerceptron) else []
 
     def _start(self, guess: FirstGuess) -> None:
         step = self.observations.collocation_step
@@ -99,8 +118,12 @@ class NetworkMethod(Method):
     @property
     def _has_room_to_refine(self) -> bool:
         """Unless the user chose the resolution. A dense basis costs eight times as much with each halving."""
-        most = _MOST_ENTRIES if isinstance(self.decoder, SplineReadout) else _MOST_REFINED**2
-        return not self.options.resolution and 4 * self.linearisation.entries <= most
+        if self.options.resolution:
+            return False
+        if isinstance(self.decoder, SplineReadout):
+            return 4 * self.linearisation.entries <= _MOST_ENTRIES
+        lacks_weights = any(len(moves) < self.grid_choices["directions"] for moves in self._moves)
+        return 2 * self._n_unknowns <= _MOST_REFINED and not lacks_weights
 
     def _check_size(self, entries: int, hint: str = "") -> None:
         if entries > _MOST_ENTRIES:
@@ -121,7 +144,7 @@ class NetworkMethod(Method):
         Neighbouring functions are nearly collinear, which stalls any first-order method on the last layer.
         """
         schedule = self.options.schedule
-        if self.options.hidden or not (schedule.pretrain or schedule.joint or schedule.lbfgs):
+        if self._is_deep or not (schedule.pretrain or schedule.joint or schedule.lbfgs):
             return None
         variances, axes = torch.linalg.eigh(self.decoder.grams(self.basis(times)))
         return axes * (variances[:, None] + _WHITENING_RIDGE).rsqrt() @ axes.mT
@@ -162,8 +185,12 @@ class NetworkMethod(Method):
         if name == "physics":
             return self._physics(batch, loss_settings.physics_weight)
         if name == "regularisation":
-            return self.decoder.readout.weight.flatten() / _WEIGHT_SD
+            return torch.cat([weights.flatten() / sd for weights, sd in self._weight_priors])
         return super()._residuals(name, batch, loss_settings)
+
+    @property
+    def _weight_priors(self) -> list[tuple[Tensor, float]]:
+        return [*((moves, _MOVE_SD) for moves in self._moves), (self.decoder.readout.weight, _WEIGHT_SD)]
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         logits, slopes = self.decoder.outputs_with_slopes(self.basis(batch.times))
@@ -181,9 +208,10 @@ class NetworkMethod(Method):
         local = self.linearisation
         factor = self._factor(name)
         if name == "regularisation":
-            after = sum(parameter.numel() for parameter in self.decoder.readout.parameters()) - rows
-            before = self._n_unknowns - rows - after
-            return Diagonal(self.floor.new_full((rows,), factor / _WEIGHT_SD), before, after)
+            bias = self.decoder.readout.bias
+            after = 0 if bias is None else len(bias)
+            sds = torch.cat([torch.full_like(weights, sd).flatten() for weights, sd in self._weight_priors])
+            return Diagonal(factor / sds, self._n_unknowns - rows - after, after)
         if name == "initial" and self.states_are_local:
             return local.initial(self, partial(self.term, name, batch, loss_settings))
         is_local = self.flows_are_local if self.sampler.counted else self.states_are_local
@@ -212,7 +240,7 @@ class NetworkMethod(Method):
     @property
     def states_are_local(self) -> bool:
         """Whether a state follows from the last layer's weights and its own time's features alone."""
-        return not self._solves_all_weights
+        return not (self._solves_all_weights or self._moves)
 
     @property
     def flows_are_local(self) -> bool:
@@ -234,11 +262,20 @@ class NetworkMethod(Method):
         return per_capita * (weight / self.relative_noise * days**0.5)
 
     def solved_parameters(self) -> list[nn.Parameter]:
-        """The rates and the last layer: the loss is nearly quadratic in those, so a few steps solve it."""
-        inner = []
+        """The rates and the last layer, in which the loss is nearly quadratic, and any hidden layers."""
+        inner = self._moves
         if self._solves_all_weights:
             inner = [*self.basis.parameters(), *self.decoder.hidden.parameters()]
         return [*self.curves.parameters(), *inner, *self.decoder.readout.parameters()]
+
+    def begin(self, stage: str | None) -> None:
+        if stage is None and self._moves:
+            self.decoder.absorb_moves()
+
+    def restore(self, progress: dict[str, Any]) -> None:
+        """A checkpoint that has no `directions` is of a fit that solved for the last layer alone."""
+        implied = {"directions": 0} if self._is_deep else {}
+        super().restore(progress | {"grid": implied | progress.get("grid", {})})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Lightning has made this module from the stored options as they stand, whatever their format."""

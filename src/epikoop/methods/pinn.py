@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from epikoop.errors import InputError
 from epikoop.methods.network import NetworkMethod, NetworkOptions
+from epikoop.methods.networks import own
+from epikoop.methods.networks.perceptron import Perceptron
 from epikoop.methods.networks.splines import SplineReadout, Splines, TimeWarp
 
-_EARLY_UNITS = 2.5  # more units for each e-fold of time after the start
 _WIDTH = 2.6  # of a tanh unit, in spacings
 _MARGIN = 4  # tanh units beyond each end, without which the fit is poor there
 # Of the splines. Degree 9 finds the Mpox rates to 1e-9. A drifting rate is itself only a cubic spline.
@@ -39,12 +41,30 @@ class PINN(NetworkMethod):
 
     Options = PINNOptions
 
+    def build_network(self) -> nn.Module:
+        """Override this to return a new module that maps times `(n, 1)` to features `(n, units)`.
+
+        Its time runs from -1 to 1 over the window and the horizon, with the first days stretched.
+        The method adds a linear layer from the features to the states' logarithms, and trains both.
+        """
+        raise NotImplementedError
+
+    @property
+    def _has_own_network(self) -> bool:
+        return type(self).build_network is not PINN.build_network
+
+    @property
+    def _is_deep(self) -> bool:
+        return self._has_own_network or super()._is_deep
+
     @property
     def follows_breaks(self) -> bool:
-        return self.flows_are_local and not self.options.hidden and self.options.basis != "tanh"
+        return self.flows_are_local and not self._is_deep and self.options.basis != "tanh"
 
     def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
-        warp = TimeWarp(resolution, onset, _EARLY_UNITS)
+        if self._has_own_network:
+            return self._clock()
+        warp = self._clock().warp
         times = self.observations.collocation()[0]
         if not self.follows_breaks:
             return _TanhUnits(warp, span)
@@ -64,6 +84,13 @@ class PINN(NetworkMethod):
         if isinstance(self.basis, Splines):
             return SplineReadout(self.basis.size, outputs)
         return super()._decoder(outputs)
+
+    def _network(self, outputs: int) -> Perceptron:
+        if not self._has_own_network:
+            return super()._network(outputs)
+        if self.options.hidden:
+            raise InputError(f"{type(self).__name__} builds its own network. Leave out model.hidden.")
+        return own.with_readout(self.build_network(), outputs)
 
 
 def _even_edges(points: np.ndarray, degree: int) -> list[float]:

@@ -26,6 +26,7 @@ _FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
 _MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
 _LENGTHS = ("collocation_step", "resolution", "onset")
+_MADE_ANEW = ("edges", "directions", "width")
 _FINER = 4  # than the fit's grid is the one that it is checked on
 
 
@@ -33,9 +34,6 @@ def excess(method: "Method", losses: dict[str, float]) -> float:
     """The grid's error over what is allowed. `losses` are those of the last stage."""
     drifts = any(curve.drift for curve in method.learned)
     allowed, share = (_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT) if drifts else (_ALLOWED, _SHARE)
-    is_deep = bool(dict(method.options).get("hidden"))
-    if is_deep and not drifts and "width" not in method.grid_choices:
-        share = 0  # a narrow last layer may be why the model fits poorly
     error = losses.get("physics", 0.0)
     if not (drifts or method.options.has_order):
         error += _error_of_integration(method)
@@ -58,7 +56,7 @@ def can_halve(method: "Method") -> bool:
 
 def halved(choices: dict[str, Any]) -> dict[str, Any]:
     """The grid's choices that are kept or halved. The others are made anew."""
-    kept = {name: value for name, value in choices.items() if name != "edges"}
+    kept = {name: value for name, value in choices.items() if name not in _MADE_ANEW}
     kept["halvings"] = kept.get("halvings", 0) + 1
     return kept | {name: kept[name] / 2 for name in _LENGTHS if name in kept}
 

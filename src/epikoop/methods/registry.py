@@ -76,8 +76,11 @@ def restore(checkpoint: dict[str, Any], subclass: type[Method] | None = None) ->
     method.absent_subclass = None if subclass_name(kind) else written_by
     method.on_load_checkpoint(checkpoint)
     weights = checkpoint["state_dict"]
-    if method.absent_subclass:
-        weights = {key: weights[key] for key in method.state_dict() if key in weights}
+    if method.absent_subclass:  # its own network is then missing, and ours stays at the first guess
+        built = method.state_dict()
+        weights = built | {
+            key: value for key, value in weights.items() if key in built and value.shape == built[key].shape
+        }
     try:
         method.load_state_dict(weights)
     except RuntimeError:

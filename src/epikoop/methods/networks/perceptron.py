@@ -2,14 +2,15 @@
 
 import math
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 Dense = tuple[Tensor, Tensor]  # all the functions of a basis at each time, and their slopes
+Orders = tuple[Tensor, ...]  # values, and their time derivatives if those are wanted
 Activation = Literal["tanh", "sin", "silu", "gelu"]
-_REACH = 3  # spacings either way, over which a unit that is added bends
+_STEEPNESS = 2.0  # the sd of the first ramps' slopes
 
 
 def _tanh(x: Tensor) -> Dense:
@@ -37,70 +38,77 @@ class Local(NamedTuple):
     values: Tensor  # (times, orders, functions), where order 0 is the value and order 1 the slope
 
 
-class Perceptron(nn.Module):
-    """Hidden layers, perhaps none, and then a linear readout."""
+class Layers(nn.ModuleList):
+    """Hidden layers, perhaps none."""
 
-    def __init__(self, *sizes: int, activation: Activation = "tanh") -> None:
-        super().__init__()
+    def __init__(self, layers: list[nn.Linear], activation: Activation) -> None:
+        super().__init__(layers)
         self._activation = activation
-        *hidden, self.readout = (nn.Linear(*pair, dtype=torch.float64) for pair in pairwise(sizes))
-        self.hidden = nn.ModuleList(hidden)
-        for layer in (*hidden, self.readout):
-            nn.init.xavier_normal_(layer.weight)
 
-    def features(self, inputs: Tensor, depth: int | None = None) -> Tensor:
-        for layer in list(self.hidden)[:depth]:
-            inputs = _ACTIVATIONS[self._activation](layer(inputs))[0]
-        return inputs
+    def forward(self, values: Tensor, *slopes: Tensor) -> Orders:
+        for layer in self:
+            values, gains = _ACTIVATIONS[self._activation](layer(values))
+            slopes = tuple(gains * (slope @ layer.weight.T) for slope in slopes)  # type: ignore[operator]
+        return values, *slopes
+
+    @torch.no_grad()
+    def start_as_ramps(self, basis: Tensor, positions: Tensor) -> None:
+        """Feed each unit of the first layer a straight line in `positions`, which run from -1 to 1.
+
+        Random weights would give it the basis's fastest waves, and no later layer could smooth those out.
+        """
+        first: Any = self[0]
+        zeros = torch.linspace(-1, 1, first.out_features)
+        lines = (positions[:, None] - zeros) * _STEEPNESS * torch.randn_like(zeros)
+        ridge_regression(first, basis, lines, ridge=1e-7)
+
+
+class Perceptron(nn.Module):
+    """`hidden` layers, which map `Orders` to `Orders`, and then a linear readout."""
+
+    def __init__(self, hidden: nn.Module, readout: nn.Linear) -> None:
+        super().__init__()
+        self.readout, self.hidden = readout, hidden
+
+    @classmethod
+    def of_sizes(cls, *sizes: int, activation: Activation = "tanh") -> Self:
+        *hidden, readout = (nn.Linear(*pair, dtype=torch.float64) for pair in pairwise(sizes))
+        for layer in (*hidden, readout):
+            nn.init.xavier_normal_(layer.weight)
+        return cls(Layers(hidden, activation), readout)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.readout(self.features(inputs))
+        return self._outputs(inputs)[0]
 
     def outputs(self, basis: Dense) -> Tensor:
         return self(basis[0])
 
-    def outputs_with_slopes(self, basis: Dense) -> tuple[Tensor, Tensor]:
-        features, slopes = self._features_with_slopes(*basis)
-        return self.readout(features), nn.functional.linear(slopes, self.readout.weight)
+    def outputs_with_slopes(self, basis: Dense) -> Orders:
+        return self._outputs(*basis)
 
     def local_features(self, basis: Dense) -> Local:
         """What the readout's weights multiply, and last the 1 that its bias does."""
-        features, slopes = self._features_with_slopes(*basis)
+        features, slopes = self._features(*basis)
         padded = nn.functional.pad(features, (0, 1), value=1.0), nn.functional.pad(slopes, (0, 1))
         indices = torch.arange(features.shape[1] + 1, device=features.device)
         return Local(indices.expand(len(features), -1), torch.stack(padded, dim=1))
 
     def follow(self, basis: Dense, targets: Tensor, ridge: float) -> None:
-        ridge_regression(self.readout, self.features(basis[0]), targets, ridge)
-
-    @torch.no_grad()
-    def widen(self, basis: Dense, units: int) -> None:
-        """Add units to the last hidden layer, each to bend at another time. The outputs do not change."""
-        last: Any = self.hidden[-1]
-        inputs, added = self.features(basis[0], depth=-1), units - last.out_features
-        at = torch.linspace(0, len(inputs) - 1, added).round().long()
-        reach = max(round(_REACH * len(inputs) / added), 1)
-        chords = inputs[(at + reach).clamp(max=len(inputs) - 1)] - inputs[(at - reach).clamp(min=0)]
-        weight = 2 * chords / (chords.square().sum(1, keepdim=True) + 1e-30)
-        wide = nn.Linear(last.in_features, units, dtype=torch.float64)
-        wide.weight.copy_(torch.cat([last.weight, weight]))
-        wide.bias.copy_(torch.cat([last.bias, -(weight * inputs[at]).sum(1)]))
-        readout = nn.Linear(units, self.readout.out_features, dtype=torch.float64)
-        readout.weight.copy_(nn.functional.pad(self.readout.weight, (0, added)))
-        readout.bias.copy_(self.readout.bias)
-        self.hidden[-1], self.readout = wide, readout
+        ridge_regression(self.readout, self._features(basis[0])[0], targets, ridge)
 
     def grams(self, basis: Dense) -> Tensor:
         """The mean outer product of the basis functions plus that of their slopes, as a batch of one."""
         rows = torch.cat(basis)
         return (rows.T @ rows / len(basis[0]))[None]
 
-    def _features_with_slopes(self, inputs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """What the readout reads, and its time derivative, in one forward pass."""
-        for layer in self.hidden:
-            inputs, gains = _ACTIVATIONS[self._activation](layer(inputs))
-            slopes = gains * nn.functional.linear(slopes, layer.weight)  # type: ignore[arg-type]
-        return inputs, slopes
+    def _features(self, *inputs: Tensor) -> Orders:
+        return self.hidden(*inputs)
+
+    def _outputs(self, *inputs: Tensor) -> Orders:
+        return self._read(*self._features(*inputs))
+
+    def _read(self, features: Tensor, *slopes: Tensor) -> Orders:
+        return self.readout(features), *(nn.functional.linear(slope, self.readout.weight) for slope in slopes)
 
 
 @torch.no_grad()

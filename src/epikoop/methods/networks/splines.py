@@ -33,6 +33,19 @@ class TimeWarp(NamedTuple):
         return 1 / self.resolution + self.early / (times + self.onset)
 
 
+class Clock(nn.Module):
+    """A basis of one function: warped time, from -1 on day 0 to 1 at the end of the `span`."""
+
+    def __init__(self, warp: TimeWarp, span: float) -> None:
+        super().__init__()
+        self.warp = warp
+        self.length = float(warp.position(torch.tensor(span, dtype=torch.float64)))
+
+    def forward(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        times = times[:, None]
+        return 2 * self.warp.position(times) / self.length - 1, 2 * self.warp.speed(times) / self.length
+
+
 class Splines(nn.Module):
     """The B-splines of a `degree` in warped time, with pieces that join at `edges`.
 

@@ -1,0 +1,69 @@
+"""Gauss-Newton steps on all the weights of a deep network, at the cost of a few hundred.
+
+A trajectory has far fewer degrees of freedom than such a network has weights, so a subspace of about that
+dimension reaches it (Li, Farkhoor, Liu and Yosinski, 2018).
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, jacrev, vmap
+
+from epikoop.methods.networks.perceptron import Orders, Perceptron
+from epikoop.solving.flat import split
+from epikoop.solving.jacobians import MOST_ELEMENTS
+
+
+class SubspacePerceptron(Perceptron):
+    """Each hidden weight is shifted by one of the `moves`, which are dealt out in turn with random signs."""
+
+    factors: Tensor  # (rounds, moves): that of each weight, and 0 after the last
+
+    def __init__(self, plain: Perceptron, directions: int) -> None:
+        super().__init__(plain.hidden, plain.readout)
+        self._size = sum(weight.numel() for weight in self._weights.values())
+        self.moves = nn.Parameter(torch.zeros(min(directions, self._size), dtype=torch.float64))
+        rounds = math.ceil(self._size / len(self.moves))
+        fixed = torch.Generator().manual_seed(0)  # no checkpoint holds the signs
+        signs = 2.0 * torch.randint(2, (rounds, len(self.moves)), generator=fixed).double() - 1
+        self.register_buffer("factors", signs / math.sqrt(rounds), persistent=False)
+
+    @torch.no_grad()
+    def absorb_moves(self) -> None:
+        """Leave the weights themselves as they were trained. The outputs do not change."""
+        for name, moved in self._moved(self.moves).items():
+            self._weights[name].copy_(moved)
+        self.moves.zero_()
+
+    @property
+    def _weights(self) -> dict[str, nn.Parameter]:
+        return dict(self.hidden.named_parameters())
+
+    def _moved(self, moves: Tensor) -> dict[str, Tensor]:
+        weights = self._weights
+        shifts = split((self.factors * moves).flatten()[: self._size], list(weights.values()))
+        return {name: weights[name] + shift for name, shift in zip(weights, shifts, strict=True)}
+
+    def _features(self, *inputs: Tensor) -> Orders:
+        return functional_call(self.hidden, self._moved(self.moves), inputs)
+
+    def _outputs(self, *inputs: Tensor) -> Orders:
+        if isinstance(self.moves, nn.Parameter):
+            return super()._outputs(*inputs)
+        # A Jacobian has put its variables there. Its many directions need only pass through the tangents.
+        with torch.no_grad():
+            features, tangents = self._features(*inputs), self._tangents(*inputs)
+        changes = tangents @ (self.moves - self.moves.detach())
+        return tuple(map(torch.add, self._read(*features), changes.unbind(1)))
+
+    def _tangents(self, *inputs: Tensor) -> Tensor:
+        """`(times, orders, outputs, moves)`: the derivatives of the outputs, taken for each time alone."""
+
+        def outputs(moves: Tensor, *of_one_time: Tensor) -> Tensor:
+            rows = tuple(row[None] for row in of_one_time)
+            return torch.cat(self._read(*functional_call(self.hidden, self._moved(moves), rows)))
+
+        at_once = max(1, MOST_ELEMENTS // (len(inputs) * self.readout.out_features * self._size))
+        each_time = vmap(jacrev(outputs), (None, *[0] * len(inputs)), chunk_size=at_once)
+        return each_time(self.moves.detach(), *inputs)
