@@ -115,6 +115,18 @@ class NetworkMethod(Method):
     def _n_unknowns(self) -> int:
         return sum(parameter.numel() for parameter in self.solved_parameters())
 
+    @torch.no_grad()
+    def is_resolved(self, losses: dict[str, float]) -> bool:
+        """Hidden layers are free enough to meet the equations at the collocation points and nowhere else."""
+        if self._moves:
+            times = self.floor.new_tensor(self.observations.collocation()[0])
+            between = Collocation((times[1:] + times[:-1]) / 2, times.diff())
+            physics = float(self.term("physics", between, self.final_loss).square().sum())
+            # A poor fit excuses a larger error, unless the network may be why it is poor.
+            data = 0.0 if self.decoder.is_too_small else losses["data"]
+            losses = {"physics": max(physics, losses.get("physics", 0.0)), "data": data}
+        return super().is_resolved(losses)
+
     @property
     def _has_room_to_refine(self) -> bool:
         """Unless the user chose the resolution. A dense basis costs eight times as much with each halving."""
@@ -122,8 +134,8 @@ class NetworkMethod(Method):
             return False
         if isinstance(self.decoder, SplineReadout):
             return 4 * self.linearisation.entries <= _MOST_ENTRIES
-        lacks_weights = any(len(moves) < self.grid_choices["directions"] for moves in self._moves)
-        return 2 * self._n_unknowns <= _MOST_REFINED and not lacks_weights
+        is_too_small = isinstance(self.decoder, SubspacePerceptron) and self.decoder.is_too_small
+        return 2 * self._n_unknowns <= _MOST_REFINED and not is_too_small
 
     def _check_size(self, entries: int, hint: str = "") -> None:
         if entries > _MOST_ENTRIES:

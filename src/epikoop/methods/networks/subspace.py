@@ -18,12 +18,14 @@ from epikoop.solving.jacobians import MOST_ELEMENTS
 class SubspacePerceptron(Perceptron):
     """Each hidden weight is shifted by one of the `moves`, which are dealt out in turn with random signs."""
 
-    factors: Tensor  # (rounds, moves): that of each weight, and 0 after the last
+    factors: Tensor  # (rounds, moves): one for each weight, and a few to spare
 
     def __init__(self, plain: Perceptron, directions: int) -> None:
         super().__init__(plain.hidden, plain.readout)
         self._size = sum(weight.numel() for weight in self._weights.values())
         self.moves = nn.Parameter(torch.zeros(min(directions, self._size), dtype=torch.float64))
+        # Then it is the network that limits the fit, and a finer grid would not help.
+        self.is_too_small = self._size < directions or self.readout.in_features < self.readout.out_features
         rounds = math.ceil(self._size / len(self.moves))
         fixed = torch.Generator().manual_seed(0)  # no checkpoint holds the signs
         signs = 2.0 * torch.randint(2, (rounds, len(self.moves)), generator=fixed).double() - 1
