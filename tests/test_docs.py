@@ -48,9 +48,10 @@ def test_python():
     assert Path("fit.pdf").exists()
 
 
-def test_own_loss_term():
+def test_own_loss_term_and_network():
     exec("".join(blocks("guide-loss.md", "python")), {"__name__": "guide"})
     assert any(b"loss/survey" in events.read_bytes() for events in Path("runs/own").glob("*/events*"))
+    assert any(b"loss/physics" in events.read_bytes() for events in Path("runs/siren").glob("*/events*"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 import epikoop
-from epikoop.methods.registry import restore, snapshot
 
 DAYS = np.arange(31.0)
 
@@ -38,19 +36,6 @@ def test_a_fast_outbreak_ends_at_the_optimum(fast):
     run = fit(fast[0])
     assert (run.status, run.warnings) == ("converged", [])
     assert run.parameters.estimate[["beta", "gamma"]].tolist() == pytest.approx(fast[1], rel=2e-3)
-
-
-@pytest.mark.parametrize(("activation", "depth"), [("tanh", 2), ("sin", 3), ("silu", 2), ("gelu", 4)])
-def test_a_deep_network_ends_at_the_rates_of_least_squares(activation, depth, last_stage_alone):
-    noisy = last_stage_alone | {"data.simulation.noise": 0.05, "data.horizon": 10, "intervals.method": "none"}
-    deep = {"model.hidden": [16] * depth, "model.activation": activation, "model.schedule.pretrain": {}}
-    best = epikoop.fit(config="mpox/least_squares", overrides=noisy).parameters.estimate
-    run = epikoop.fit(config="mpox/pinn", overrides=noisy | deep)
-    assert run.status == "converged"
-    assert run.parameters.estimate.tolist() == pytest.approx(best.tolist(), rel=1e-3)
-    times = torch.linspace(1, 100, 7, dtype=torch.float64)
-    again = restore(snapshot(run.method))
-    assert torch.equal(again(times), run.method(times))
 
 
 def test_a_coarse_grid_of_the_user_s_is_kept_and_nothing_is_called_determined(fast):

@@ -104,10 +104,18 @@ def stopped(originals, tmp_path):
     return shutil.copytree(originals / "stopped", tmp_path / "stopped")
 
 
-@pytest.mark.parametrize("name", ["mpox/pinn", "mpox/kpinn", "mpox/fractional"])
-def test_resuming_after_any_stride_is_exact(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "own_keys"),
+    [
+        ("mpox/pinn", {}),
+        ("mpox/pinn", {"model.hidden": [6, 6]}),
+        ("mpox/kpinn", {"model.units": 4}),
+        ("mpox/fractional", {}),
+    ],
+)
+def test_resuming_after_any_stride_is_exact(name, own_keys, tmp_path):
     keys = parse_overrides([*SMALL, "--model.schedule.levenberg_marquardt.steps", "2"])
-    config = Config.load(name, keys | ({"model.units": 4} if "kpinn" in name else {}))
+    config = Config.load(name, keys | own_keys)
 
     def run(folder, start=None):
         method, data = config.modules()

@@ -61,7 +61,7 @@ class NetworkMethod(Method):
     def _decoder(self, outputs: int) -> nn.Module:
         network = self._network(outputs)
         directions = self._is_deep and self.settled("directions", lambda: self._usual_directions(outputs))
-        return SubspacePerceptron(network, directions) if directions else network
+        return SubspacePerceptron(network, directions, self._smoothness()) if directions else network
 
     def _network(self, outputs: int) -> Perceptron:
         times = torch.tensor(self.observations.collocation()[0])
@@ -73,6 +73,15 @@ class NetworkMethod(Method):
         if hidden and self.options.warm_start:
             network.hidden.start_as_ramps(basis, self._clock()(times)[0][:, 0])
         return network
+
+    @torch.no_grad()
+    def _smoothness(self) -> Tensor:
+        """Of each basis function, about 1. Moves along the fast ones would ripple between the points."""
+        times = torch.tensor(self.observations.collocation()[0])
+        values, slopes = self.basis(times)
+        frequencies = (slopes / self._clock()(times)[1]).norm(dim=0) / values.norm(dim=0)
+        smoothness = (1 + frequencies**2).rsqrt()
+        return smoothness / smoothness.square().mean().sqrt()
 
     def _clock(self) -> Clock:
         warp = TimeWarp(self.grid_choices["resolution"], self.grid_choices["onset"], _EARLY_UNITS)

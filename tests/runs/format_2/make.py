@@ -35,9 +35,11 @@ DOSES = {
     "data.simulation": None,
     "data.streams": ["cases"],
 }
+DEEP = {"model.resolution": 8, "model.hidden": [6, 40], "model.schedule.lbfgs": None}
 LEARNER = {"learner.units": [4], "learner.input_noise": [1], "learner.epochs": 2, "learner.batch_size": 64}
 RUNS = {
     "pinn": ("mpox/pinn", SMALL | {"model.resolution": 8}),
+    "deep": ("mpox/pinn", SMALL | DEEP),
     "kpinn": ("mpox/kpinn", SMALL | {"model.resolution": 8, "model.units": 4}),
     "fractional": ("mpox/fractional", SMALL | {"model.resolution": 8}),
     "least_squares": ("mpox/least_squares", SMALL),

@@ -16,11 +16,14 @@ from epikoop.solving.jacobians import MOST_ELEMENTS
 
 
 class SubspacePerceptron(Perceptron):
-    """Each hidden weight is shifted by one of the `moves`, which are dealt out in turn with random signs."""
+    """Each hidden weight is shifted by one of the `moves`, which are dealt out in turn with random signs.
+
+    The weights of the first layer are shifted in proportion to the `scales` of their inputs.
+    """
 
     factors: Tensor  # (rounds, moves): one for each weight, and a few to spare
 
-    def __init__(self, plain: Perceptron, directions: int) -> None:
+    def __init__(self, plain: Perceptron, directions: int, scales: Tensor) -> None:
         super().__init__(plain.hidden, plain.readout)
         self._size = sum(weight.numel() for weight in self._weights.values())
         self.moves = nn.Parameter(torch.zeros(min(directions, self._size), dtype=torch.float64))
@@ -30,6 +33,8 @@ class SubspacePerceptron(Perceptron):
         fixed = torch.Generator().manual_seed(0)  # no checkpoint holds the signs
         signs = 2.0 * torch.randint(2, (rounds, len(self.moves)), generator=fixed).double() - 1
         self.register_buffer("factors", signs / math.sqrt(rounds), persistent=False)
+        first = next(self.hidden.parameters())
+        self.factors.view(-1)[: first.numel()].view(-1, len(scales)).mul_(scales)
 
     @torch.no_grad()
     def absorb_moves(self) -> None:
