@@ -11,30 +11,33 @@ import epikoop
 SLOW = True
 NOISY = {"data.simulation.noise": 0.05}
 LAST_STAGE_ALONE = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
-# Each half has every depth, width and activation. Together they pair every depth with every activation.
-HALVES = (
-    [
-        (2, 32, "tanh"),
-        (2, 16, "silu"),
-        (3, 16, "sin"),
-        (3, 64, "gelu"),
-        (4, 64, "tanh"),
-        (4, 32, "silu"),
-    ],
-    [
-        (2, 64, "sin"),
-        (2, 32, "gelu"),
-        (3, 32, "tanh"),
-        (3, 16, "silu"),
-        (4, 16, "sin"),
-        (4, 64, "gelu"),
-    ],
-)
+ONE_START = {"model.schedule.levenberg_marquardt.restarts": 0, "intervals.method": "none"}
+# Each method meets every depth, width and activation. Among them, every depth meets every activation.
 METHODS = {
-    "`PINN`": (epikoop.PINN, "mpox/pinn", {}, HALVES[0]),
-    "`KPINN`": (epikoop.KPINN, "mpox/kpinn", {}, HALVES[1]),
-    "`KPINN`, `latent: flow`": (epikoop.KPINN, "mpox/kpinn", {"model.latent": "flow"}, HALVES[0]),
-    "`FractionalPINN`": (epikoop.FractionalPINN, "mpox/fractional", {}, HALVES[1]),
+    "`PINN`": (
+        epikoop.PINN,
+        "mpox/pinn",
+        {},
+        [(2, 32, "tanh"), (2, 16, "gelu"), (3, 16, "sin"), (4, 64, "silu")],
+    ),
+    "`KPINN`": (
+        epikoop.KPINN,
+        "mpox/kpinn",
+        {},
+        [(2, 64, "sin"), (3, 32, "tanh"), (3, 16, "silu"), (4, 16, "gelu")],
+    ),
+    "`KPINN`, `latent: flow`": (
+        epikoop.KPINN,
+        "mpox/kpinn",
+        {"model.latent": "flow"},
+        [(2, 32, "tanh"), (2, 16, "silu"), (3, 64, "gelu"), (4, 16, "sin")],
+    ),
+    "`FractionalPINN`": (
+        epikoop.FractionalPINN,
+        "mpox/fractional",
+        {},
+        [(2, 16, "silu"), (3, 32, "gelu"), (4, 64, "tanh"), (4, 16, "sin")],
+    ),
 }
 
 
@@ -60,7 +63,7 @@ def untrained(method, config, keys):
             return False
 
     flow = {"model.latent": "flow"} if method is epikoop.KPINN else {}  # the operator has no hidden layers
-    overrides = keys | flow | LAST_STAGE_ALONE | {"intervals.method": "none"}
+    overrides = keys | flow | LAST_STAGE_ALONE | ONE_START
     found = epikoop.fit(config=config, overrides=overrides, subclass=Untrained)
     return found.parameters.estimate.to_dict(), found.status
 

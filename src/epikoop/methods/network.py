@@ -1,6 +1,7 @@
 """The physics-informed part: a basis of functions of time, a decoder, and the equations' residuals."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, ClassVar
 
@@ -21,12 +22,13 @@ from epikoop.methods.networks.subspace import SubspacePerceptron
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_method
 from epikoop.parameters.first_guess import FirstGuess
-from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked
+from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked, to_dense
 from epikoop.training.lazy import subclass_name
 from epikoop.training.objective import LossSettings
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
 _MOVE_SD = 1.0  # of that on the moves of hidden layers, beyond which a linear model of them fails
+_SLACK = 1.0  # of the physics term, which that prior may leave on any grid
 _MOST_ENTRIES = 12_000**2  # of the normal equations, which then take about 1 GB
 _MOST_REFINED = 2500  # weights of a dense basis
 _EARLY_UNITS = 2.5  # more units for each e-fold of time after the start
@@ -147,10 +149,11 @@ class NetworkMethod(Method):
         if self._moves:
             times = self.floor.new_tensor(self.observations.collocation()[0])
             between = Collocation((times[1:] + times[:-1]) / 2, times.diff())
-            physics = float(self.term("physics", between, self.final_loss).square().sum())
+            gaps = self.term("physics", between, self.final_loss)
+            physics = max(float(gaps @ gaps), losses.get("physics", 0.0))
             # A poor fit excuses a larger error, unless the network may be why it is poor.
             data = 0.0 if self.decoder.is_too_small else losses["data"]
-            losses = {"physics": max(physics, losses.get("physics", 0.0)), "data": data}
+            losses = {"physics": max(physics - _SLACK, 0.0), "data": data}
         return super().is_resolved(losses)
 
     @property
@@ -274,6 +277,18 @@ class NetworkMethod(Method):
         if (first := sum(part.shape[0] for part in parts)) < rows:
             parts.append(local.initial(self, lambda: self.term("constraint", batch, loss_settings)[first:]))
         return Stacked([part for part in parts if part.blocks])
+
+    def log_normaliser(self, jacobians: Mapping[str, Jacobian]) -> float:
+        """Of the prior on trajectories that the equations set, as far as it differs between two fits.
+
+        Hidden layers stretch the space of weights as they move, which must not pass for evidence.
+        """
+        if not self._moves:
+            return 0.0
+        terms = [jacobians[name] for name in ("physics", "initial", "regularisation") if name in jacobians]
+        of_curves = sum(parameter.numel() for parameter in self.curves.parameters())
+        upper = torch.linalg.qr(to_dense(Stacked(terms))[:, of_curves:], mode="r").R
+        return float(upper.diagonal().abs().clamp(min=1e-6).log().sum())
 
     @property
     def states_are_local(self) -> bool:
