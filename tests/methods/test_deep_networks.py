@@ -8,6 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import epikoop
+from epikoop.inference.laplace import laplace
 from epikoop.methods.networks.perceptron import Activation
 from epikoop.methods.registry import restore, snapshot
 from epikoop.runs.config import Config
@@ -34,6 +35,11 @@ def test_a_deep_flow_ends_at_the_rates_and_intervals_of_least_squares(last_stage
     assert run.parameters[columns].to_numpy() == pytest.approx(best.parameters[columns].to_numpy(), rel=1e-3)
     assert torch.equal(restore(snapshot(run.method))(TIMES), run.method(TIMES))
 
+    # The evidence is that of the trajectory, however the weights behind it are scaled.
+    evidence = laplace(run.method).log_mass
+    run.method.decoder.factors *= 2
+    assert laplace(run.method).log_mass == pytest.approx(evidence, abs=0.1)
+
     # Losses that were measured at the collocation points do not vouch for the times between them.
     with torch.no_grad():
         run.method.decoder.hidden[0].weight += 1e-4
@@ -41,7 +47,8 @@ def test_a_deep_flow_ends_at_the_rates_and_intervals_of_least_squares(last_stage
 
 
 def test_layers_that_are_too_narrow_do_not_converge(last_stage_alone):
-    run = epikoop.fit(config="mpox/pinn", overrides=SHORT | last_stage_alone | {"model.hidden": [1, 1]})
+    narrow = {"model.hidden": [1, 1], "model.schedule.levenberg_marquardt.restarts": 0}
+    run = epikoop.fit(config="mpox/pinn", overrides=SHORT | last_stage_alone | narrow)
     assert run.status == "too_coarse" and not run.parameters.identified.any()
     assert "model.hidden" in run.warnings[0]
 
@@ -78,11 +85,12 @@ def test_a_stored_run_with_a_widened_last_layer_opens():
     assert torch.equal(restore(stored)(TIMES), method(TIMES))
 
 
-def test_the_results_of_an_own_network_open_without_its_class(last_stage_alone, tmp_path):
+def test_a_fit_of_an_own_network_opens_without_its_class(last_stage_alone):
     own = with_network(lambda: nn.Sequential(nn.Linear(1, 6), nn.Tanh()))
-    keys = SHORT | last_stage_alone | {"model.schedule.levenberg_marquardt.steps": 1}
-    run = epikoop.fit(config="mpox/pinn", overrides=keys, subclass=own, out=tmp_path / "run")
-    assert epikoop.load(tmp_path / "run").trajectory.equals(run.trajectory)
+    keys = SHORT | last_stage_alone | {"model.schedule.levenberg_marquardt": {"steps": 1, "restarts": 0}}
+    method = epikoop.fit(config="mpox/pinn", overrides=keys, subclass=own).method
+    parent = restore(snapshot(method) | {"class": None})
+    assert (parent.absent_subclass, parent.estimates()) == ("Own", method.estimates())
 
 
 @pytest.mark.parametrize(

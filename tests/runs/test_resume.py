@@ -104,18 +104,10 @@ def stopped(originals, tmp_path):
     return shutil.copytree(originals / "stopped", tmp_path / "stopped")
 
 
-@pytest.mark.parametrize(
-    ("name", "own_keys"),
-    [
-        ("mpox/pinn", {}),
-        ("mpox/pinn", {"model.hidden": [6, 6]}),
-        ("mpox/kpinn", {"model.units": 4}),
-        ("mpox/fractional", {}),
-    ],
-)
-def test_resuming_after_any_stride_is_exact(name, own_keys, tmp_path):
+@pytest.mark.parametrize("name", ["mpox/pinn", "mpox/kpinn", "mpox/fractional"])
+def test_resuming_after_any_stride_is_exact(name, tmp_path):
     keys = parse_overrides([*SMALL, "--model.schedule.levenberg_marquardt.steps", "2"])
-    config = Config.load(name, keys | own_keys)
+    config = Config.load(name, keys | ({"model.units": 4} if "kpinn" in name else {}))
 
     def run(folder, start=None):
         method, data = config.modules()
@@ -136,6 +128,21 @@ def test_resuming_after_any_stride_is_exact(name, own_keys, tmp_path):
     for done, path in enumerate(paths[:-1], 1):
         result, strides = run(tmp_path / path.stem, path)
         assert (result, len(strides)) == (expected, len(paths) - done)
+
+
+def test_a_deep_network_resumes_exactly_while_its_layers_move(tmp_path):
+    alone = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
+    keys = {"model.hidden": [6, 6], "model.schedule.levenberg_marquardt": {"steps": 2, "restarts": 0}}
+    config = Config.load("mpox/pinn", parse_overrides(SMALL[:8]) | alone | keys)
+
+    def run(folder, start=None):
+        (method, data), album = config.modules(), Album(folder)
+        saver = checkpoints.Checkpointer(folder, method.schedule, 0, {"config": config.plain()})
+        train(method, data, config.trainer, [album], checkpoint=start, saver=saver)
+        return ending(folder), album.paths
+
+    expected, paths = run(tmp_path)
+    assert run(tmp_path / "resumed", paths[2])[0] == expected
 
 
 def test_a_resumed_run_has_the_same_files_and_one_unbroken_curve(stopped, whole):

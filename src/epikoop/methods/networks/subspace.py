@@ -1,7 +1,7 @@
 """Gauss-Newton steps on all the weights of a deep network, at the cost of a few hundred.
 
 A trajectory has far fewer degrees of freedom than such a network has weights, so a subspace of about that
-dimension reaches it (Li, Farkhoor, Liu and Yosinski, 2018).
+dimension reaches it.
 """
 
 import math
