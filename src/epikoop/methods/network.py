@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from epikoop.errors import InputError
 from epikoop.methods.least_squares import LeastSquares
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
-from epikoop.methods.networks.perceptron import Activation, Perceptron
+from epikoop.methods.networks.perceptron import Activation, Layers, Perceptron
 from epikoop.methods.networks.splines import Clock, SplineReadout, TimeWarp
 from epikoop.methods.networks.subspace import SubspacePerceptron
 from epikoop.methods.options import MethodOptions
@@ -75,7 +75,7 @@ class NetworkMethod(Method):
             hidden[-1] = int(self.grid_choices["width"])
         network = Perceptron.of_sizes(basis.shape[1], *hidden, outputs, activation=self.options.activation)
         if hidden and self.options.warm_start:
-            network.hidden.start_as_ramps(basis, self._clock()(times)[0][:, 0])
+            cast(Layers, network.hidden).start_as_ramps(basis, self._clock()(times)[0][:, 0])
         return network
 
     @torch.no_grad()
