@@ -130,6 +130,21 @@ def test_resuming_after_any_stride_is_exact(name, tmp_path):
         assert (result, len(strides)) == (expected, len(paths) - done)
 
 
+def test_a_deep_network_resumes_exactly_while_its_layers_move(tmp_path):
+    alone = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
+    keys = {"model.hidden": [6, 6], "model.schedule.levenberg_marquardt": {"steps": 2, "restarts": 0}}
+    config = Config.load("mpox/pinn", parse_overrides(SMALL[:8]) | alone | keys)
+
+    def run(folder, start=None):
+        (method, data), album = config.modules(), Album(folder)
+        saver = checkpoints.Checkpointer(folder, method.schedule, 0, {"config": config.plain()})
+        train(method, data, config.trainer, [album], checkpoint=start, saver=saver)
+        return ending(folder), album.paths
+
+    expected, paths = run(tmp_path)
+    assert run(tmp_path / "resumed", paths[2])[0] == expected
+
+
 def test_a_resumed_run_has_the_same_files_and_one_unbroken_curve(stopped, whole):
     assert main(["train", "--out", str(stopped), "--resume"]) == 0
     assert ending(stopped) == ending(whole)

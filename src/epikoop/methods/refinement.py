@@ -26,6 +26,7 @@ _FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
 _MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
 _LENGTHS = ("collocation_step", "resolution", "onset")
+_MADE_ANEW = ("edges", "directions", "width")
 _SPARE_POINTS = 6  # collocation points to each function of a basis, which are enough for twice as many
 _FINER = 4  # than the fit's grid is the one that it is checked on
 
@@ -39,8 +40,7 @@ def excess(method: "Method", losses: dict[str, float]) -> float:
         error -= losses["data"] * method.observations.last_day / method.final_loss.physics_weight**2
     if not method.options.has_order:
         error = max(error, 0) + _error_of_integration(method)
-    is_narrow = bool(dict(method.options).get("hidden")) and "width" not in method.grid_choices
-    misfit = 0 if is_narrow else losses["data"] - len(method.likelihood.observed)
+    misfit = losses["data"] - len(method.likelihood.observed)
     return error / max(_ALLOWED, _SHARE * misfit)
 
 
@@ -54,7 +54,7 @@ def first_step(system: System, observations: Observations) -> float:
 
 def finer_choices(method: "Method") -> dict[str, Any] | None:
     """Those of the grid's choices that are kept or halved, if it can be refined. The others are made anew."""
-    kept = {name: value for name, value in method.grid_choices.items() if name != "edges"}
+    kept = {name: value for name, value in method.grid_choices.items() if name not in _MADE_ANEW}
     observations = method.observations
     is_integrated = observations.counts or method.options.has_order or _has_kinks(method)
     if not is_integrated and kept.get("resolution", 0) >= _SPARE_POINTS * observations.collocation_step:
