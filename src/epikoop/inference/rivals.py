@@ -29,7 +29,8 @@ def other_optima(method: Method, parameters: pd.DataFrame) -> tuple[pd.Index, li
         )
         warnings.append(
             f"Another optimum fits about as well, with a χ² that is {max(rival['excess'], 0):.1f} higher: "
-            f"{pairs}. The intervals of the parameters leave it out. Fix or bound one of these under model.rates."
+            f"{pairs}. The intervals of the parameters leave it out. "
+            "Fix or bound one of these under model.rates."
         )
     return differing, warnings
 

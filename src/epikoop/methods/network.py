@@ -1,6 +1,5 @@
 """The physics-informed part: a basis of functions of time, a decoder, and the equations' residuals."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, ClassVar, cast
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Stream
 from epikoop.errors import InputError
+from epikoop.methods import hidden_layers
 from epikoop.methods.least_squares import LeastSquares
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
@@ -22,17 +22,14 @@ from epikoop.methods.networks.subspace import SubspacePerceptron
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_method
 from epikoop.parameters.first_guess import FirstGuess
-from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked, to_dense
+from epikoop.solving.jacobians import Diagonal, Jacobian, Stacked
 from epikoop.training.lazy import subclass_name
 from epikoop.training.objective import LossSettings
 
 _WEIGHT_SD = 1e4  # of the prior on the weights: it only settles what the data and equations leave open
-_MOVE_SD = 1.0  # of that on the moves of hidden layers, beyond which a linear model of them fails
-_SLACK = 1.0  # of the physics term, which that prior may leave on any grid
 _MOST_ENTRIES = 12_000**2  # of the normal equations, which then take about 1 GB
 _MOST_REFINED = 2500  # weights of a dense basis
 _EARLY_UNITS = 2.5  # more units for each e-fold of time after the start
-_DIRECTIONS = 2.4  # of a deep network's subspace, for each output and unit of warped time
 _WHITENING_RIDGE = 1e-6
 _INNER_STEP = 1e-3
 
@@ -65,7 +62,11 @@ class NetworkMethod(Method):
     def _decoder(self, outputs: int) -> nn.Module:
         network = self._network(outputs)
         directions = self._is_deep and self.settled("directions", lambda: self._usual_directions(outputs))
-        return SubspacePerceptron(network, directions, self._smoothness()) if directions else network
+        if not directions:
+            return network
+        times = torch.tensor(self.observations.collocation()[0])
+        scales = hidden_layers.smoothness(self.basis(times), self._clock()(times))
+        return SubspacePerceptron(network, directions, scales)
 
     def _network(self, outputs: int) -> Perceptron:
         times = torch.tensor(self.observations.collocation()[0])
@@ -78,15 +79,6 @@ class NetworkMethod(Method):
             cast(Layers, network.hidden).start_as_ramps(basis, self._clock()(times)[0][:, 0])
         return network
 
-    @torch.no_grad()
-    def _smoothness(self) -> Tensor:
-        """Of each basis function, about 1. Moves along the fast ones would ripple between the points."""
-        times = torch.tensor(self.observations.collocation()[0])
-        values, slopes = self.basis(times)
-        frequencies = (slopes / self._clock()(times)[1]).norm(dim=0) / values.norm(dim=0)
-        smoothness = (1 + frequencies**2).rsqrt()
-        return smoothness / smoothness.square().mean().sqrt()
-
     def _clock(self) -> Clock:
         warp = TimeWarp(self.grid_choices["resolution"], self.grid_choices["onset"], _EARLY_UNITS)
         return Clock(warp, self.observations.span)
@@ -96,10 +88,9 @@ class NetworkMethod(Method):
         return bool(self.options.hidden)
 
     def _usual_directions(self, outputs: int) -> int:
-        """In which Levenberg-Marquardt moves the hidden layers."""
         if self._solves_all_weights or not self.options.schedule.levenberg_marquardt:
             return 0
-        return min(math.ceil(_DIRECTIONS * outputs * self._clock().length), _MOST_REFINED)
+        return min(hidden_layers.directions(outputs, self._clock()), _MOST_REFINED)
 
     @property
     def _moves(self) -> list[nn.Parameter]:
@@ -143,18 +134,8 @@ class NetworkMethod(Method):
     def _n_unknowns(self) -> int:
         return sum(parameter.numel() for parameter in self.solved_parameters())
 
-    @torch.no_grad()
     def is_resolved(self, losses: dict[str, float]) -> bool:
-        """Hidden layers are free enough to meet the equations at the collocation points and nowhere else."""
-        if self._moves:
-            times = self.floor.new_tensor(self.observations.collocation()[0])
-            between = Collocation((times[1:] + times[:-1]) / 2, times.diff())
-            gaps = self.term("physics", between, self.final_loss)
-            physics = max(float(gaps @ gaps), losses.get("physics", 0.0))
-            # A poor fit excuses a larger error, unless the network may be why it is poor.
-            data = 0.0 if self.decoder.is_too_small else losses["data"]
-            losses = {"physics": max(physics - _SLACK, 0.0), "data": data}
-        return super().is_resolved(losses)
+        return super().is_resolved(hidden_layers.losses_to_judge(self, losses) if self._moves else losses)
 
     @property
     def _has_room_to_refine(self) -> bool:
@@ -231,7 +212,10 @@ class NetworkMethod(Method):
 
     @property
     def _weight_priors(self) -> list[tuple[Tensor, float]]:
-        return [*((moves, _MOVE_SD) for moves in self._moves), (self.decoder.readout.weight, _WEIGHT_SD)]
+        return [
+            *((moves, hidden_layers.MOVE_SD) for moves in self._moves),
+            (self.decoder.readout.weight, _WEIGHT_SD),
+        ]
 
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         logits, slopes = self.decoder.outputs_with_slopes(self.basis(batch.times))
@@ -279,16 +263,8 @@ class NetworkMethod(Method):
         return Stacked([part for part in parts if part.blocks])
 
     def log_normaliser(self, jacobians: Mapping[str, Jacobian]) -> float:
-        """Of the prior on trajectories that the equations set, as far as it differs between two fits.
-
-        Hidden layers stretch the space of weights as they move, which must not pass for evidence.
-        """
-        if not self._moves:
-            return 0.0
-        terms = [jacobians[name] for name in ("physics", "initial", "regularisation") if name in jacobians]
-        of_curves = sum(parameter.numel() for parameter in self.curves.parameters())
-        upper = torch.linalg.qr(to_dense(Stacked(terms))[:, of_curves:], mode="r").R
-        return float(upper.diagonal().abs().clamp(min=1e-6).log().sum())
+        """Of the prior on trajectories that the equations set, as far as it differs between two fits."""
+        return hidden_layers.log_normaliser(self, jacobians) if self._moves else 0.0
 
     @property
     def states_are_local(self) -> bool:
