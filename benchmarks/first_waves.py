@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from epikoop.reading.source import Source
@@ -11,17 +12,37 @@ from epikoop.runs.execute import in_memory
 
 NEEDS_DATA = SLOW = True
 TARGETS = {"cases": "inc case", "deaths": "inc death"}
+LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 
 
 def outcomes(reading, cut_off):
-    """For each stream and week ahead, where the truth fell: -1 below the 95% interval, 0 inside, 1 above."""
+    """For each stream and week ahead: the WIS of logarithms, and the 95% interval against the truth."""
     fit = in_memory(Config.load("surveillance", {"data.end": cut_off.date()}), reading)
     bands = fit.forecast.pivot(index=["target", "horizon"], columns="output_type_id", values="value")
     for stream, target in TARGETS.items():
         daily = reading.table[reading.table.stream == stream].set_index("end").value
-        for horizon, band in bands.loc[target].iterrows():
+        for horizon, band in bands.loc[target, LEVELS].iterrows():
             total = daily[daily.index > cut_off].iloc[7 * horizon - 7 : 7 * horizon].sum()
-            yield stream, horizon, int(total > band[0.975]) - int(total < band[0.025])
+            errors = np.log1p(band.to_numpy()) - np.log1p(max(total, 0))
+            yield {
+                "stream": stream,
+                "horizon": horizon,
+                "wis": 2 * np.maximum((1 - LEVELS) * errors, -LEVELS * errors).mean(),
+                "ratio": np.exp(errors[-1] - errors[0]),
+                "side": int(total > band[0.975]) - int(total < band[0.025]),
+            }
+
+
+def row(label, part):
+    cases = part[part.stream == "cases"]
+    return {
+        "Weeks after the hundredth case": label,
+        "WIS of log cases": f"{cases.wis.mean():.3f}",
+        "Week 4, upper end over lower": cases.ratio[cases.horizon == 4].median(),
+        **{f"Inside, {name}": f"{(rows.side == 0).mean():.2f}" for name, rows in part.groupby("stream")},
+        "Truth above": f"{(part.side > 0).mean():.2f}",
+        "Truth below": f"{(part.side < 0).mean():.2f}",
+    }
 
 
 def measure() -> list[dict]:
@@ -32,12 +53,8 @@ def measure() -> list[dict]:
         if totals["2020-04-01"] > 1000:
             for weeks in (1, 2, 3, 4):
                 cut_off = (totals >= 100).idxmax() + pd.Timedelta(weeks=weeks)
-                found += [(reading.location, weeks, *row) for row in outcomes(reading, cut_off)]
-    table = pd.DataFrame(found, columns=["location", "weeks", "stream", "horizon", "side"])
+                task = {"location": reading.location, "weeks": weeks}
+                found += [task | outcome for outcome in outcomes(reading, cut_off)]
+    table = pd.DataFrame(found)
     parts = [*table.groupby("weeks"), (f"All, in {table.location.nunique()} countries", table)]
-    return [
-        {"Weeks after the hundredth case": weeks}
-        | {f"Inside, {name}": f"{(rows.side == 0).mean():.2f}" for name, rows in part.groupby("stream")}
-        | {"Truth above": f"{(part.side > 0).mean():.2f}", "Truth below": f"{(part.side < 0).mean():.2f}"}
-        for weeks, part in parts
-    ]
+    return [row(*part) for part in parts]

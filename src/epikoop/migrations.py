@@ -9,7 +9,7 @@ FORMAT = 3
 def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[str, Any]:
     """The options that give a method of that name the meaning which `options` had in that format."""
     if version >= 2:
-        return options
+        return _with_evidence_as_it_was(options)
     # In format 1, Adam and L-BFGS stepped on the weights as they are. The K-PINN had only the flow,
     # and the PINN only tanh units.
     implied: dict[str, dict[str, Any]] = {"KPINN": {"latent": "flow"}, "PINN": {"basis": "tanh"}}
@@ -21,6 +21,17 @@ def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[st
             if isinstance(schedule.get(stage), dict)
         }
     return upgraded
+
+
+def _with_evidence_as_it_was(options: dict[str, Any]) -> dict[str, Any]:
+    """Walks that were stored without `normalised_by` were weighed by their own scales alone."""
+    if not isinstance(rates := options.get("rates"), dict):
+        return options
+    for name, rate in rates.items():
+        drift = rate.get("drift") if isinstance(rate, dict) else None
+        if isinstance(drift, dict) and drift.get("alternatives"):
+            return options | {"rates": rates | {name: rate | {"drift": {"normalised_by": "walk"} | drift}}}
+    return options
 
 
 def upgraded_weights(
@@ -53,11 +64,9 @@ def upgraded_position(position: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_config(values: dict[str, Any]) -> dict[str, Any]:
     """A config that states no format is taken to be current."""
-    if str(values.get("format")) == "2":
-        return values | {"format": FORMAT}
-    if str(values.get("format")) != "1":
+    if (version := str(values.get("format"))) not in ("1", "2", "3"):
         return values
     model = values.get("model") or {}
     name = str(model.get("class_path", "KPINN")).removeprefix("epikoop.")
-    options = upgraded_method(name, model.get("init_args") or {}, 1)
+    options = upgraded_method(name, model.get("init_args") or {}, int(version))
     return values | {"format": FORMAT, "model": model | {"init_args": options}}

@@ -3,30 +3,31 @@
 Each prior is a regime, as in a Markov-switching model: after the cut-off, another may take over.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
 
+from epikoop.inference.abruptness import allowing_abruptness
+from epikoop.inference.evidence import log_evidence
 from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.refits import refit
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
 from epikoop.parameters.curve import RateCurve
-from epikoop.parameters.options import Alternative
+from epikoop.parameters.options import Alternative, Walk
 
 _MOST_COMPARTMENTS = 150  # of groups: past this, each further fit costs most of a minute
 
 
 @dataclass(frozen=True)
 class Regime:
-    """The fit under one prior, and that prior's probability before and after the data."""
+    """The fit under one prior, and that prior's probability: given the data, and if it is drawn afresh."""
 
     method: Method
     posterior: Posterior | None
-    prior_weight: float = 1.0
     weight: float = 1.0
+    later_weight: float = 1.0
 
     @property
     def drift_sd(self) -> float:
@@ -42,16 +43,16 @@ class Regimes:
 
     @classmethod
     def single(cls, method: Method, posterior: Posterior | None) -> "Regimes":
-        return cls([Regime(method, posterior)])
+        return cls([Regime(method, posterior and allowing_abruptness(method, posterior))])
 
     @property
     def likeliest(self) -> Regime:
         return max(self.parts, key=lambda regime: regime.weight)
 
     def weights(self, days_ahead: np.ndarray) -> np.ndarray:
-        """`(regimes, days)`. What held so far may not last, so they return to those of the prior."""
-        now, prior = np.array([(regime.weight, regime.prior_weight) for regime in self.parts]).T[..., None]
-        return prior + (now - prior) * self.staying ** np.clip(days_ahead, 0, None)
+        """`(regimes, days)`. What held so far may not last, so they move toward the later weights."""
+        now, later = np.array([(regime.weight, regime.later_weight) for regime in self.parts]).T[..., None]
+        return later + (now - later) * self.staying ** np.clip(days_ahead, 0, None)
 
 
 def can_weigh(method: Method) -> bool:
@@ -64,13 +65,11 @@ def weigh(method: Method) -> Regimes:
     assert curve
     assert curve.drift
     methods = [method, *(_refitted(method, curve, walk) for walk in curve.drift.alternatives)]
-    posteriors = [laplace(fitted) for fitted in methods]
-    log_evidence = [
-        posterior.log_mass + _log_normaliser(fitted.curve[curve.name])
-        for fitted, posterior in zip(methods, posteriors, strict=True)
-    ]
-    weights = softmax(np.nan_to_num(np.log(curve.drift.weights) + log_evidence, nan=-1e300))
-    parts = [Regime(*part) for part in zip(methods, posteriors, curve.drift.weights, weights, strict=True)]
+    posteriors = [allowing_abruptness(fitted, laplace(fitted)) for fitted in methods]
+    evidence = [log_evidence(*fit, curve.name) for fit in zip(methods, posteriors, strict=True)]
+    weights = softmax(np.nan_to_num(np.log(curve.drift.weights) + evidence, nan=-1e300))
+    later_weights = curve.drift.later_weights
+    parts = [Regime(*part) for part in zip(methods, posteriors, weights, later_weights, strict=True)]
     return Regimes(parts, staying=(1 - curve.drift.switching) ** (1 / curve.drift.every))
 
 
@@ -93,15 +92,9 @@ def _is_too_large(method: Method) -> bool:
 
 def _refitted(method: Method, curve: RateCurve, walk: Alternative) -> Method:
     assert curve.drift
-    drift = walk.model_dump(exclude={"weight", "prior_sd"}) | {"every": curve.drift.every}
+    drift = curve.drift.plain() | walk.model_dump(include=set(Walk.model_fields)) | {"alternatives": []}
     checkpoint = snapshot(method)
     checkpoint["hyper_parameters"]["rates"][curve.name] |= {"drift": drift, "prior_sd": walk.prior_sd}
     alternative = restore(checkpoint)
     refit(alternative)
     return alternative
-
-
-def _log_normaliser(curve: RateCurve) -> float:
-    """Of its prior: `-Σ log sd`, over the first coefficient and each step of the walk."""
-    assert curve.drift
-    return -math.log(curve.rate.prior_sd) - (len(curve.knots) - 1) * math.log(curve.drift.sd)

@@ -33,13 +33,13 @@ DISEASES = {
 _GENERATION = 8.0
 _WINDOW, _LONGEST_WINDOW, _KNOT_SPACING = 70, 7000, 7
 _SETTLED_R = 0.95
-_ENDEMIC = {"sd": 0.15, "persistence": 0.65, "momentum": 0.5}  # waves that turn within weeks
+_ENDEMIC = {"sd": 0.14, "persistence": 0.72, "momentum": 0.55}  # waves that turn within weeks
 _ENDEMIC_SPREAD = 0.3  # of log R under that walk, in the long run and so at the start of a window
-_ALTERNATIVES = [
-    {"sd": 0.05, "weight": 0.4},  # nothing is changing
-    {"sd": 0.2, "persistence": 0.85, "momentum": 0.5, "weight": 0.05},  # a new outbreak that meets a response
-]
-_SWITCHING = 0.07
+_STEADY = {"sd": 0.03, "prior_sd": 0.4}  # which is rare far from R = 1
+_RESPONSE = {"sd": 0.3, "persistence": 0.7, "momentum": 0.3}  # a new outbreak, whose R leaps and is cut
+# Both give way to endemic waves. Neither can take over later, for its forecast would carry its own past.
+_ALTERNATIVES = [walk | {"weight": 0.1, "later_weight": 0.0} for walk in (_STEADY, _RESPONSE)]
+_ABRUPTNESS = 0.5  # as if a change could lie anywhere between two knots
 _FATALITY_DRIFT = 0.22
 _GROUP_SD, _GROUP_DRIFT, _GROUP_FATALITY_SD = 1.0, 0.05, 2.0
 
@@ -145,7 +145,7 @@ def _priors(model: Model, pace: _Pace) -> dict[str, dict[str, Any]]:
     if len(model.transmission) == 1:
         on_r = {
             "reproduction": round(_SETTLED_R**pace.shrink, 3),
-            "drift": {"alternatives": alternatives, "switching": _SWITCHING},
+            "drift": {"alternatives": alternatives, "abruptness": _ABRUPTNESS},
         }
         transmission = _filled(transmission, on_r)
     priors = dict.fromkeys(model.transmission, transmission)
@@ -155,13 +155,13 @@ def _priors(model: Model, pace: _Pace) -> dict[str, dict[str, Any]]:
 
 
 def _applicable(prior: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """What holds of our `prior` for a rate as `given`. A walk of the user's own has no alternatives."""
+    """What holds of our `prior` for a rate as `given`. A walk of the user's own gets no additions."""
     if not isinstance(drift := given.get("drift"), dict):
         return prior | {"drift": None}
     if "alternatives" not in prior["drift"]:
         return prior
     if drift.keys() & Walk.model_fields.keys():
-        return prior | {"drift": prior["drift"] | {"alternatives": []}}
+        return prior | {"drift": prior["drift"] | {"alternatives": [], "abruptness": 0.0}}
     return prior if "guess" in given or "alternatives" in drift else prior | {"prior_sd": _ENDEMIC_SPREAD}
 
 

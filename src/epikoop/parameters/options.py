@@ -1,6 +1,6 @@
 """What a user can say about a rate: its value, or its prior."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
@@ -28,6 +28,7 @@ class Walk(Options):
 
 class Alternative(Walk):
     weight: float = Field(0.1, gt=0, lt=1)  # its probability before the data are seen
+    later_weight: float | None = Field(None, ge=0, lt=1)  # when the walk is drawn afresh; by default `weight`
     prior_sd: PositiveFloat = 1.0  # of the first coefficient, in place of the rate's
 
 
@@ -36,11 +37,15 @@ class Drift(Walk):
 
     With `alternatives`, the data weigh those walks against this one, which has the remaining weight.
     At each knot after the cut-off, the walk is drawn afresh with the probability `switching`.
+
+    The rate's band allows for `abruptness` times the differences that the spline smooths away.
     """
 
     every: float = Field(7.0, ge=1)
     alternatives: tuple[Alternative, ...] = Field((), max_length=10)
     switching: float = Field(0.1, ge=0, le=1)
+    abruptness: float = Field(0.0, ge=0, le=10)
+    normalised_by: Literal["model", "walk"] = "model"  # the evidence; "walk" reproduces earlier releases
 
     @property
     def weights(self) -> list[float]:
@@ -48,9 +53,15 @@ class Drift(Walk):
         others = [walk.weight for walk in self.alternatives]
         return [1 - sum(others), *others]
 
+    @property
+    def later_weights(self) -> list[float]:
+        """As `weights`, for a walk that is drawn afresh."""
+        others = [w.weight if w.later_weight is None else w.later_weight for w in self.alternatives]
+        return [1 - sum(others), *others]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.weights[0] <= 0:
+        if min(self.weights[0], self.later_weights[0]) <= 0:
             raise ValueError("the weights of the alternatives must sum to less than 1. Lower them.")
         return self
 
