@@ -64,6 +64,32 @@ def test_a_steady_past_does_not_promise_a_steady_future(doubling):
     assert bands(doubling).loc[4, 0.025] < 25_600
 
 
+def test_the_weights_do_not_depend_on_the_horizon(doubling):
+    runs = doubling, weekly(100 * 2 ** np.arange(8), horizon=0)
+    far, near = (np.log([regime.weight for regime in run._fit.regimes.parts]) for run in runs)
+    assert near == pytest.approx(far, abs=0.2)
+
+
+def test_a_steady_past_that_the_data_refute_does_not_come_back():
+    run = weekly([0, 5, 100, 900, 4000, 9000])
+    assert run._fit.regimes.weights(np.array([28]))[1] < 0.01
+    assert bands(run).loc[4, 0.99] < 1e6 < 9000 * (9000 / 100) ** (4 / 3)
+
+
+def test_the_band_of_r_allows_for_a_sudden_change():
+    def r(day):
+        return np.where(day < 31.5, 1.7, 0.8)
+
+    def seir(day, x):
+        return [r(day) * x[1] / 5 - x[0] / 3, x[0] / 3 - x[1] / 5, x[0] / 3]
+
+    onsets = solve_ivp(seir, (0, 70), [800, 1000, 0], t_eval=range(0, 71, 7), rtol=1e-8).y[2]
+    days = weekly(np.diff(onsets).round(), population=1e9).trajectory[:70]
+    assert pd.Series(r(days.t)).between(days.r_eff_lower, days.r_eff_upper).mean() > 0.85
+    widths = np.log(days.r_eff_upper / days.r_eff_lower)
+    assert widths[31] > 2 * widths[52]
+
+
 def test_the_trajectory_and_a_scenario_agree_with_the_forecast(doubling):
     days = doubling.trajectory
     assert days[list("seirhd")].sum(axis=1).to_numpy() == pytest.approx(1, abs=1e-12)

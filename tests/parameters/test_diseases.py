@@ -59,6 +59,16 @@ def test_a_saved_config_means_the_same(tmp_path):
     assert Config.load(tmp_path / "saved.yaml") == config
 
 
+def test_a_config_that_an_earlier_release_saved_keeps_its_way_of_weighing(tmp_path):
+    lines = Config.load("surveillance").yaml().splitlines(keepends=True)
+    later_keys = ("later_weight", "abruptness", "normalised_by")
+    (tmp_path / "saved.yaml").write_text(
+        "".join(row for row in lines if not any(k in row for k in later_keys))
+    )
+    drift = Config.load(tmp_path / "saved.yaml").method().options.rates["beta"].drift
+    assert (drift.later_weights, drift.abruptness, drift.normalised_by) == (drift.weights, 0, "walk")
+
+
 def test_another_disease_cannot_be_laid_over_a_saved_config(tmp_path):
     (tmp_path / "saved.yaml").write_text(Config.load("surveillance").yaml())
     with pytest.raises(epikoop.InputError, match="every rate written out"):

@@ -42,7 +42,7 @@ def _drift(fit: Fit, drifting: list[str]) -> str:
         return " ".join(f"It is assumed that {_walk(fit.method.curve[name])}." for name in drifting)
     ranked = sorted(fit.regimes.parts, key=lambda regime: -regime.weight)
     ways = "; ".join(f"{_walk(part.method.curve[drifting[0]])} ({_chance(part.weight)})" for part in ranked)
-    return f"The data were used to weigh these possibilities: {ways}. Any of them may take over later."
+    return f"The data were used to weigh these possibilities: {ways}. What held so far may not last."
 
 
 def _unchanged(fit: Fit, if_unchanged: Unchanged) -> Finding:
