@@ -23,6 +23,11 @@ def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[st
     return upgraded
 
 
+def has_earlier_priors(stored_config: str) -> bool:
+    """Whether a written-out config has a drift that lacks `normalised_by`, and so the priors of its day."""
+    return "switching" in stored_config and "normalised_by" not in stored_config
+
+
 def _with_evidence_as_it_was(options: dict[str, Any]) -> dict[str, Any]:
     """Walks that were stored without `normalised_by` were weighed by their own scales alone."""
     if not isinstance(rates := options.get("rates"), dict):

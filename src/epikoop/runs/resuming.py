@@ -12,7 +12,7 @@ from epikoop.errors import InputError
 from epikoop.inference.outlook import Outlook
 from epikoop.methods import registry
 from epikoop.methods.method import Method
-from epikoop.migrations import FORMAT, upgraded_config
+from epikoop.migrations import FORMAT, has_earlier_priors, upgraded_config
 from epikoop.runs.config import Config
 from epikoop.runs.folder import changes
 from epikoop.runs.learning import Learning
@@ -48,6 +48,7 @@ class Start:
             )
         run = saved["epikoop_run"]
         self._format = saved["epikoop"]["format"]
+        self._has_earlier_defaults = self._format != FORMAT or has_earlier_priors(str(run["config"]))
         self._subclass = saved["epikoop"].get("subclass")
         self._config = _with_defaults(run["config"])
         self._observations = Observations.parse(saved["epikoop"]["observations"])
@@ -59,7 +60,7 @@ class Start:
     def config_to_use(self, config: Config) -> Config:
         """`config`, unless it differs from an earlier release's run only in what the user did not set."""
         config = self._with_stored_mixing(config) if self.path else config
-        if not self.path or self._format == FORMAT or not self._changes(config):
+        if not self.path or not self._has_earlier_defaults or not self._changes(config):
             return config
         kept = config.over(self._config)
         # `modules` refuses either of these, and names what differs.

@@ -10,6 +10,7 @@ from typing import Any
 from epikoop.errors import InputError
 from epikoop.files import write_text
 from epikoop.hubs.backtest.tasks import Task
+from epikoop.migrations import has_earlier_priors
 from epikoop.runs.config import SUBCLASS_NOTE, Config
 from epikoop.runs.folder import changes, claimed
 from epikoop.runs.learning import LEARNER
@@ -41,13 +42,16 @@ def settings_for(
 ) -> tuple[Config, list[str]]:
     """The config to use in continuing `folder`, and a note if that is not the one named.
 
-    The defaults have changed since format 1. Such a backtest keeps its own, so that its command still
+    A backtest that began under earlier defaults keeps its own, so that its command still
     continues it; whatever the user sets is laid over them, and is refused later if it differs.
     """
     config = Config.load(name, overrides, code=code)
-    if folder is None or config.learner or not _is_format_1(folder):
+    if folder is None or not _has_earlier_defaults(folder):
         return config, []
-    stored = config.over(Config.load(folder / "config.yaml"))
+    begun_with = Config.load(folder / "config.yaml")
+    if bool(config.learner) != bool(begun_with.learner):
+        return config, []
+    stored = config.over(begun_with)
     chosen_anew = {key: getattr(config.data, key) for key in _DATA_MAY_CHANGE}
     stored = stored.model_copy(update={"data": stored.data.model_copy(update=chosen_anew)})
     return stored, [
@@ -80,7 +84,7 @@ def opened(
         # The results are made anew from the fits, and no fit may outlast the settings that made it.
         for path in [*results, *folder.glob(f"{_FITS}/{'*.json' if overwrite else '.partial-*'}")]:
             path.unlink(missing_ok=True)
-        if overwrite or not _is_format_1(folder):
+        if overwrite or not _has_earlier_defaults(folder):
             write_text(settings, _HEADING + config.yaml())
         yield
 
@@ -127,5 +131,6 @@ def _stored_settings(folder: Path) -> list[str]:
     return lines if lines[:1] == [_HEADING.strip()] else []
 
 
-def _is_format_1(folder: Path) -> bool:
-    return "format: 1" in _stored_settings(folder)
+def _has_earlier_defaults(folder: Path) -> bool:
+    lines = _stored_settings(folder)
+    return "format: 1" in lines or has_earlier_priors("".join(lines))
