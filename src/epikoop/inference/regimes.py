@@ -92,7 +92,7 @@ def _is_too_large(method: Method) -> bool:
 
 def _refitted(method: Method, curve: RateCurve, walk: Alternative) -> Method:
     assert curve.drift
-    drift = curve.drift.plain() | walk.model_dump(include=set(Walk.model_fields)) | {"alternatives": []}
+    drift = curve.drift.model_dump(exclude={"alternatives"}) | walk.model_dump(include=set(Walk.model_fields))
     checkpoint = snapshot(method)
     checkpoint["hyper_parameters"]["rates"][curve.name] |= {"drift": drift, "prior_sd": walk.prior_sd}
     alternative = restore(checkpoint)
