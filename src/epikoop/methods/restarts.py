@@ -203,4 +203,5 @@ def _settled(scout: "Method", least: float, from_afar: bool = True) -> _Optimum:
 
 
 def _is_sound(method: "Method") -> bool:
-    return not (vetting.unfitted_streams(method) or method.objection())
+    """Stricter than the warning, since a needless doubt costs only time."""
+    return not (vetting.unfitted_streams(method, too_smooth=0) or method.objection())

@@ -72,7 +72,7 @@ def negative_flow(method: "Method") -> str | None:
 
 
 @torch.no_grad()
-def unfitted_streams(method: "Method") -> list[str]:
+def unfitted_streams(method: "Method", too_smooth: float = _TOO_SMOOTH) -> list[str]:
     """Those whose residuals are too large or too orderly to be noise."""
     likelihood, streams = method.likelihood, method.observations.streams
     residuals = likelihood(method.expected(method.sampler)).split([len(s.values) for s in streams])
@@ -86,15 +86,15 @@ def unfitted_streams(method: "Method") -> list[str]:
         )
         is_read = not likelihood.noises[stream.name].pool  # from the roughness, which few points tell poorly
         too_large = max(_TOO_LARGE, np.exp(_ROUGHNESS_ERROR / np.sqrt(shared))) if is_read else _TOO_LARGE
-        if _is_systematic(rows.cpu().numpy(), negligible, too_large):
+        if _is_systematic(rows.cpu().numpy(), negligible, too_large, too_smooth):
             unfitted.append(stream.name)
     return unfitted
 
 
-def _is_systematic(residuals: np.ndarray, negligible: float, too_large: float) -> bool:
+def _is_systematic(residuals: np.ndarray, negligible: float, too_large: float, too_smooth: float) -> bool:
     """The lag-1 autocorrelation of white noise has the sd `1 / √n`, and must pass 3.5 of those too."""
     size = np.sqrt(np.mean(residuals**2))
     if not negligible < size < np.inf:
         return not size <= negligible
     correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-    return bool(size > too_large or correlation > max(_TOO_SMOOTH, 3.5 / np.sqrt(len(residuals))))
+    return bool(size > too_large or correlation > max(too_smooth, 3.5 / np.sqrt(len(residuals))))
