@@ -5,13 +5,11 @@ import math
 import torch
 
 from epikoop.data.collocation import Collocation
-from epikoop.inference.laplace import Posterior
+from epikoop.inference.laplace import FAINT, Posterior
 from epikoop.methods.method import Method
 from epikoop.solving.factor import Precision
 from epikoop.solving.fronts import Fronts
 from epikoop.solving.jacobians import Stacked, blocks_of, ridge_of
-
-_FAINT = 1e-12  # a precision that stands in where a term is switched off
 
 
 def log_evidence(method: Method, posterior: Posterior, drifting: str) -> float:
@@ -19,16 +17,19 @@ def log_evidence(method: Method, posterior: Posterior, drifting: str) -> float:
     curve = method.curve[drifting]
     assert curve.drift
     if curve.drift.normalised_by == "model":
-        return posterior.log_mass - _log_mass_without_data(method)
+        return posterior.log_mass - log_mass_without_data(method)
     steps = len(curve.knots) - 1
     return posterior.log_mass - math.log(curve.rate.prior_sd) - steps * math.log(curve.drift.sd)
 
 
 @torch.no_grad()
-def _log_mass_without_data(method: Method) -> float:
-    """A network's equations are part of its prior, and leave its weights less room the more it grows."""
+def log_mass_without_data(method: Method) -> float:
+    """A network's equations are part of its prior, and leave its weights less room the more it grows.
+
+    Hidden layers also stretch the space of weights as they move, which must not pass for evidence.
+    """
     _, jacobians = method.linearise(Collocation.of(method.observations), method.final_loss)
     prior = Stacked([jacobian for name, jacobian in jacobians.items() if name != "data"])
     fronts = Fronts(blocks_of(prior), prior.shape[1])
-    ridge = method.floor.new_full((fronts.size,), _FAINT) + ridge_of(prior)
+    ridge = method.floor.new_full((fronts.size,), FAINT) + ridge_of(prior)
     return -float(Precision(fronts, blocks_of(prior), ridge).factor_with([]).diagonal().log().sum())

@@ -10,7 +10,6 @@ from torch import Tensor
 from epikoop.data.collocation import Collocation
 from epikoop.inference.sensitivities import daily_jacobian, sampled_jacobian
 from epikoop.methods.method import Method
-from epikoop.methods.network import NetworkMethod
 from epikoop.observation.likelihood import LEAST_NOISE
 from epikoop.observation.noise import MEAN_OFFSET
 from epikoop.solving.factor import Factor, Precision, narrowed
@@ -69,8 +68,6 @@ def laplace(method: Method) -> Posterior:
     as_assumed = precision.factor_with(data)
     loss = sum(rows.square().sum() for rows in terms.values())
     log_mass = float(-loss / 2 - as_assumed.diagonal().log().sum())
-    if isinstance(method, NetworkMethod):
-        log_mass += method.log_normaliser(jacobians)
     leverage = torch.zeros_like(terms["data"])
     for block, root in as_assumed.roots(data):
         leverage[block.rows] = (block.values @ root).square().sum(1)

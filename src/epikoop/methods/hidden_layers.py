@@ -1,7 +1,6 @@
-"""What the last stage needs for a deep network: a subspace to move it in, and ways to judge the result."""
+"""What the last stage needs for a deep network: a subspace to move it in, and a way to judge the result."""
 
 import math
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 from epikoop.data.collocation import Collocation
 from epikoop.methods.networks.perceptron import Dense
 from epikoop.methods.networks.splines import Clock
-from epikoop.solving.jacobians import Jacobian, Stacked, to_dense
 
 if TYPE_CHECKING:
     from epikoop.methods.network import NetworkMethod
@@ -44,11 +42,3 @@ def losses_to_judge(method: "NetworkMethod", losses: dict[str, float]) -> dict[s
     # A poor fit excuses a larger error, unless the network may be why it is poor.
     data = 0.0 if method.decoder.is_too_small else losses["data"]
     return {"physics": max(physics - _SLACK, 0.0), "data": data}
-
-
-def log_normaliser(method: "NetworkMethod", jacobians: Mapping[str, Jacobian]) -> float:
-    """The layers stretch the space of weights as they move, which must not pass for evidence."""
-    terms = [jacobians[name] for name in ("physics", "initial", "regularisation") if name in jacobians]
-    of_curves = sum(parameter.numel() for parameter in method.curves.parameters())
-    upper = torch.linalg.qr(to_dense(Stacked(terms))[:, of_curves:], mode="r").R
-    return float(upper.diagonal().abs().clamp(min=1e-6).log().sum())

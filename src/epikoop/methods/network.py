@@ -1,6 +1,5 @@
 """The physics-informed part: a basis of functions of time, a decoder, and the equations' residuals."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, ClassVar, cast
 
@@ -261,10 +260,6 @@ class NetworkMethod(Method):
         if (first := sum(part.shape[0] for part in parts)) < rows:
             parts.append(local.initial(self, lambda: self.term("constraint", batch, loss_settings)[first:]))
         return Stacked([part for part in parts if part.blocks])
-
-    def log_normaliser(self, jacobians: Mapping[str, Jacobian]) -> float:
-        """Of the prior on trajectories that the equations set, as far as it differs between two fits."""
-        return hidden_layers.log_normaliser(self, jacobians) if self._moves else 0.0
 
     @property
     def states_are_local(self) -> bool:
