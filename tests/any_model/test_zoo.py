@@ -114,5 +114,9 @@ def test_a_published_problem_ends_no_worse_than_its_authors(name, published, rea
     rates = Config.load(f"petab/{name}").model.init_args["rates"]
     at_start = BY_HAND["published_misfit"](name, {key: rates[key]["guess"] for key in rates}, measurements)
     assert at_start == pytest.approx(published, rel=3e-4)
-    run = epikoop.fit(path, f"petab/{name}", overrides={"model": "PINN", **last_stage_alone})
+    run = epikoop.fit(
+        path,
+        f"petab/{name}",
+        overrides={"model": "PINN", "model.schedule.levenberg_marquardt.restarts": 0, **last_stage_alone},
+    )
     assert BY_HAND["published_misfit"](name, run.parameters.estimate, measurements) < at_start + 0.01

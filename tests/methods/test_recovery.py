@@ -158,7 +158,11 @@ def test_school_influenza(real_data):
 
 
 def test_swedens_wave_reaches_its_optimum_with_rates_on_their_bounds(real_data):
-    keys = {"model": "FractionalPINN", "intervals.method": "none"}
+    keys = {
+        "model": "FractionalPINN",
+        "intervals.method": "none",
+        "model.schedule.levenberg_marquardt.restarts": 0,
+    }
     run = epikoop.fit(real_data / "jhu", "paper/sweden", overrides=keys)
     assert run.parameters.estimate["alpha"] == pytest.approx(0.94, abs=0.005)
     assert run._fit.history["loss/total"].iloc[-1] < 3.1e5

@@ -111,8 +111,22 @@ def test_two_optima_that_fit_alike_are_both_told(tmp_path):
 
 def test_levels_far_below_one_person_carry_no_weight():
     rates = {"beta": 1.5, "sigma": 0.6, "gamma": 0.5, "mu": 0.005}
-    keys = {"data.simulation.noise": 0.05, "data.simulation.days": 400, "data.simulation.rates": rates}
-    run = epikoop.fit(config="mpox/least_squares", overrides=keys | {"data.simulation.every": 2})
+    keys = {"data.simulation.noise": 0.05, "data.simulation.days": 200, "data.simulation.rates": rates}
+    run = epikoop.fit(config="mpox/least_squares", overrides=keys | {"data.horizon": 0})
     assert run.parameters.estimate[list(rates)].to_dict() == pytest.approx(rates, rel=0.02)
     assert run.warnings == []
     assert run.method.relative_noise == pytest.approx(0.05, rel=0.2)
+
+
+def test_a_fitted_noise_does_not_hide_a_poor_fit():
+    levels = seir(0.6, 0.5, 0.1, 1e-3, 2e-3, 1e-4)[["i"]]
+    run = fit(
+        levels,
+        **{
+            "model.noise.streams.i": "gaussian",
+            "model.rates.gamma": 0.4,
+            "model.rates.sigma": 0.5,
+            RESTARTS: 0,
+        },
+    )
+    assert "does not fit i" in run.warnings[0]

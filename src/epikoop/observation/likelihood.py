@@ -138,6 +138,13 @@ class Likelihood(nn.Module):
         people = self._people[stream] if self.noises[stream].kind == "gaussian" else 1
         return float(self.sd[self._rows[stream].start]) * people
 
+    def relative_sd_of(self, stream: str) -> float:
+        """As a share of the stream's size. A fitted sd may have moved far from the first."""
+        first = self.noises[stream]
+        return first.relative * (
+            float(self.sd[self._rows[stream].start]) / first.sd if first.is_fitted else 1
+        )
+
     @property
     def dispersions(self) -> dict[str, float]:
         """φ for each stream that counts people, and for their sums. Other noise of counts has its nearest."""

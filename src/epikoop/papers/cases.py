@@ -49,11 +49,14 @@ class Case:
                 "model.rates.population_share": share["guess"],
                 "model.weights.data": share["guess"] ** -2,
             }
+        defaults = quick_schedule(quick) | (
+            {"model.schedule.levenberg_marquardt.restarts": 0} if quick else {}
+        )
         return [
             Case(
                 {**self.labels, "version": PRINTED}, self.base, {**keys, **quick_schedule(quick), **self.keys}
             ),
-            Case({**self.labels, "version": DEFAULTS}, self.base, {**quick_schedule(quick), **self.keys}),
+            Case({**self.labels, "version": DEFAULTS}, self.base, {**defaults, **self.keys}),
         ]
 
 

@@ -10,12 +10,13 @@ from scipy.optimize import direct, least_squares
 from epikoop.data.observations import Observations
 from epikoop.model.system import System
 from epikoop.parameters.curve import RateCurve
+from epikoop.parameters.options import Rate
 from epikoop.simulate import reference
 
 # Errors are the root mean square of the levels' logarithms.
 _FAR_OFF, _CLOSE = 1.2, 0.15
 _TURNOVERS = (0.1, 100.0)  # a rate times the window's length: the least and the most that data could show
-_REACH = 2.5  # of any other parameter's coordinate, either way
+_REACH = 2.5  # of any other parameter's coordinate, either way, or more under a vague prior
 _SOLUTIONS_A_RATE, _MOST_RATES = 60, 8  # of the global search, which finds little among more
 _SWING = 1.5  # the least factor by which a level falls and rises again between two waves
 _FIRST_POINTS, _GROWTH = 6, 1.6  # of the growing window
@@ -34,7 +35,8 @@ def plausible_range(curve: RateCurve, system: System, observations: Observations
     if curve.multiplies in system.plain_rates:
         wanted = np.log(np.divide(_TURNOVERS, observations.last_day))
     else:
-        wanted = curve.coordinate(curve.guess) + np.r_[-_REACH, _REACH]
+        reach = _REACH * (1 if curve.signed else max(curve.rate.prior_sd / Rate().prior_sd, 1))
+        wanted = curve.coordinate(curve.guess) + np.r_[-reach, reach]
     low, high = np.clip(wanted, *curve.bounds)
     return low, high + 1e-9
 
