@@ -48,7 +48,7 @@ def test_intervals_are_those_of_the_solved_equations(keys, last_stage_alone):
 
 
 def test_draws_have_the_daily_covariances(surveillance_run):
-    method, posterior = surveillance_run.method, surveillance_run._fit.posterior
+    method, posterior = surveillance_run.method, laplace(surveillance_run.method)
     normals = np.random.default_rng(0).standard_normal((500, posterior._factor.fronts.size))
     with torch.no_grad():
         daily = daily_jacobian(method, torch.tensor(method.observations.days))

@@ -40,5 +40,6 @@ def losses_to_judge(method: "NetworkMethod", losses: dict[str, float]) -> dict[s
     gaps = method.term("physics", between, method.final_loss)
     physics = max(float(gaps @ gaps), losses.get("physics", 0.0))
     # A poor fit excuses a larger error, unless the network may be why it is poor.
-    data = 0.0 if method.decoder.is_too_small else losses["data"]
+    points = len(method.likelihood.observed)
+    data = min(losses["data"], points) if method.decoder.is_too_small else losses["data"]
     return {"physics": max(physics - _SLACK, 0.0), "data": data}

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # What the grid may add to the loss: so much, or this share of the misfit if the model fits poorly.
 _ALLOWED, _SHARE = 0.1, 0.01
 _ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT = 5.0, 0.25  # a drift is meant to be followed loosely
+_ALLOWED_IF_EXACT = 1.0  # data that are met exactly have not been traded for the equations
 _FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
 _MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
@@ -41,7 +42,8 @@ def excess(method: "Method", losses: dict[str, float]) -> float:
     if not method.options.has_order:
         error = max(error, 0) + _error_of_integration(method)
     misfit = losses["data"] - len(method.likelihood.observed)
-    return error / max(_ALLOWED, _SHARE * misfit)
+    is_exact = losses["data"] < _ALLOWED
+    return error / max(_ALLOWED_IF_EXACT if is_exact else _ALLOWED, _SHARE * misfit)
 
 
 def first_step(system: System, observations: Observations) -> float:
