@@ -1,7 +1,7 @@
 """Three published problems from the middle of their bounds and from random starts, beside pyPESTO with AMICI.
 
-Both get the same starts, in logarithms, and scipy scores both answers. Set `PESTO_PYTHON` if pypesto, amici
-and fides are installed in another environment.
+Both get the same starts, in logarithms, and scipy scores both answers. Install the extra `pesto`, or set
+`PESTO_PYTHON` to a Python that has it. AMICI needs a C++ compiler.
 """
 
 import json
