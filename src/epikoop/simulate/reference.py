@@ -20,6 +20,7 @@ _CALLS, _CALLS_A_DAY = 20_000, 500
 Slope = Callable[[np.ndarray, float], np.ndarray]
 
 
+@np.errstate(all="ignore")
 def solve(
     system: System,
     initial: np.ndarray,
