@@ -91,7 +91,9 @@ def unfitted_streams(method: "Method", too_smooth: float = _TOO_SMOOTH) -> list[
 def _is_systematic(residuals: np.ndarray, negligible: float, too_large: float, too_smooth: float) -> bool:
     """The lag-1 autocorrelation of white noise has the sd `1 / √n`, and must pass 3.5 of those too."""
     size = np.sqrt(np.mean(residuals**2))
-    if not negligible < size < np.inf:
-        return not size <= negligible
+    if not np.isfinite(size):
+        return True
+    if size <= negligible:
+        return False
     correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
     return bool(size > too_large or correlation > max(too_smooth, 3.5 / np.sqrt(len(residuals))))
