@@ -15,10 +15,12 @@ _MOST = 3
 
 def other_optima(method: Method, parameters: pd.DataFrame) -> tuple[pd.Index, list[str]]:
     """The parameters in which they differ, and a warning that gives each."""
-    differing, warnings = parameters.index[:0], []
-    known = [parameters.estimate]
+    differing, warnings = parameters.index[:0], list[str]()
+    if not method.schedule.rivals:
+        return differing, warnings
+    known, spare = [parameters.estimate], restore(snapshot(method))
     for rival in method.schedule.rivals:
-        estimates = _estimates(method, rival["coefficients"]).reindex(parameters.index)
+        estimates = _estimates(spare, rival["coefficients"]).reindex(parameters.index)
         if len(known) > _MOST or not all(_are_apart(estimates, other, parameters).any() for other in known):
             continue
         known.append(estimates)
@@ -35,11 +37,10 @@ def other_optima(method: Method, parameters: pd.DataFrame) -> tuple[pd.Index, li
     return differing, warnings
 
 
-def _estimates(method: Method, coefficients: list[float]) -> pd.Series:
-    other = restore(snapshot(method))
+def _estimates(spare: Method, coefficients: list[float]) -> pd.Series:
     with torch.no_grad():
-        assign(list(other.curves.parameters()), torch.tensor(coefficients, dtype=torch.float64))
-    return parameters_of(other, None).estimate
+        assign(list(spare.curves.parameters()), torch.tensor(coefficients, dtype=torch.float64))
+    return parameters_of(spare, None).estimate
 
 
 def _are_apart(first: pd.Series, second: pd.Series, shown: pd.DataFrame) -> pd.Series:

@@ -6,6 +6,7 @@ infectors' share of the living, or 1; and its source is 1 if the formula gives t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +111,8 @@ class Equations:
         Without groups or pools, the same product takes a third of the calls to numpy.
         """
         m = self.matrices
+        if callable(rates):
+            rates = lru_cache(maxsize=1)(rates)  # a solver's corrector and Jacobian stay at one time
         first = rates(start) if callable(rates) else rates
         if self.groups or len(m.pool_of):
             quick = replace(self, laws=self.laws.row_by_row()) if self.groups and self.laws else self
