@@ -1,7 +1,10 @@
 import os
+import pickle
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
+from matplotlib.image import imsave
 
 import epikoop
 
@@ -26,22 +29,49 @@ def last_stage_alone():
     return {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
 
 
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Figures are laid out, but saved as one pixel. Rendering them takes longer than most fits."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: imsave(path, [[0]]))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For runs whose figures would be those of another test. The page is still written."""
+    monkeypatch.setattr("epikoop.report.page.overlay", lambda fits: {})
+
+
 @pytest.fixture(scope="session")
-def mpox_run(tmp_path_factory):
+def shared_folder(tmp_path_factory):
+    """The same for all workers of xdist."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
+def fitted_once(path, **keys):
+    """By the first worker to ask. Pickled, since tests compare what `epikoop.load` gives with these runs."""
+    with FileLock(path.with_suffix(".lock")):
+        if not path.exists():
+            path.write_bytes(pickle.dumps(epikoop.fit(**keys)))
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.fixture(scope="session")
+def mpox_run(shared_folder):
     """The K-PINN on the Mpox problem at 5% noise."""
-    out = tmp_path_factory.getbasetemp() / "mpox"
-    return epikoop.fit(config="mpox/kpinn", out=out, overrides={"data.simulation.noise": 0.05})
+    keys = {"out": shared_folder / "mpox", "overrides": {"data.simulation.noise": 0.05}}
+    return fitted_once(shared_folder / "mpox.pickle", config="mpox/kpinn", **keys)
 
 
 @pytest.fixture(scope="session")
-def exact_run():
+def exact_run(shared_folder):
     """The K-PINN on the Mpox problem as it ships, without noise."""
-    return epikoop.fit(config="mpox/kpinn")
+    return fitted_once(shared_folder / "exact.pickle", config="mpox/kpinn")
 
 
 @pytest.fixture(scope="session")
-def mpox_folder(mpox_run, tmp_path_factory):
-    return tmp_path_factory.getbasetemp() / "mpox"
+def mpox_folder(mpox_run, shared_folder):
+    return shared_folder / "mpox"
 
 
 @pytest.fixture(scope="session")

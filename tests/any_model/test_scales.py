@@ -50,6 +50,7 @@ def test_a_virus_that_starts_from_next_to_nothing(fit, method):
 
 
 @both
+@pytest.mark.usefixtures("blank_figures")
 def test_a_model_that_starts_before_the_first_row(fit, method, tmp_path):
     data = table(lambda x, t: -0.1 * x, {"x": 100}, np.arange(30.0))[5:]
     keys = {"dynamics": {"equations": {"x": "-r * x"}}, "initial_state": {"x": 100}}

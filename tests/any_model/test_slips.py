@@ -67,6 +67,7 @@ def test_deaths_without_a_place_name_the_key_that_gives_them_one(fit, hospital, 
     assert set(run.fitted.stream) == {"cases", "deaths"}
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_days_typed_for_rates_are_told_in_hours(fit, hospital, tmp_path):
     dynamics = {"compartments": list("seir"), "flows": SEIR}
     rates = {"sigma": 3, "gamma": 0.2}
@@ -88,6 +89,7 @@ def test_a_column_named_like_a_compartment_is_its_level_at_the_time_stated(fit, 
     model = {
         "dynamics": {"compartments": list("seihrd"), "flows": [*SEIR, admitted, *wards]},
         "rates": PERIODS,
+        "schedule": {"levenberg_marquardt": {"restarts": 0}},  # no other start would mend a slip
     }
     data = MILLION | {"flows": ["admissions"]}
     at_start, at_end = (fit(hospital, data=data | {"levels_at": when}, **model) for when in ("start", "end"))

@@ -82,6 +82,7 @@ def test_its_forecasts_are_those_of_train_and_are_scored_against_the_file(finish
     assert {path.name for path in (finished / "out").glob("*.png")} == {"scores.png", "forecasts_1.png"}
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_data_after_the_cut_off_change_no_forecast(finished, counts, tmp_path):
     changed = counts.copy()
     changed.loc[changed.date > "2024-04-13", ["cases", "deaths"]] *= 9
@@ -90,6 +91,7 @@ def test_data_after_the_cut_off_change_no_forecast(finished, counts, tmp_path):
     assert list((before.value == after.value).groupby(before.reference_date).mean()) == [1, 0]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_forecast_sees_the_vintage_of_its_date_and_is_scored_on_the_latest(finished, counts, tmp_path):
     then = counts[counts.date <= "2024-04-14"].assign(as_of="2024-04-15")
     revised = counts.assign(as_of="2024-05-27", cases=2 * counts.cases)
@@ -103,6 +105,7 @@ def test_a_forecast_sees_the_vintage_of_its_date_and_is_scored_on_the_latest(fin
 
 
 @pytest.mark.parametrize("damage", ['{"form', "[]"])
+@pytest.mark.usefixtures("blank_figures")
 def test_it_continues_with_the_fits_that_are_missing(finished, copy, counts, cut_offs_fitted, damage):
     next((copy / "out" / "fits").glob("2024-04-27-*")).write_text(damage)
     longer = pd.concat([counts, counts[-1:].assign(date="2024-05-26")])
@@ -111,6 +114,7 @@ def test_it_continues_with_the_fits_that_are_missing(finished, copy, counts, cut
     assert (copy / "out" / "scores.csv").read_text() == (finished / "out" / "scores.csv").read_text()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_it_refuses_other_settings_other_data_and_a_second_writer(copy, counts, capsys):
     path, out = copy / "counts.csv", copy / "out"
     files = {file: file.read_bytes() for file in out.rglob("*.*") if file.name != ".lock"}
@@ -135,6 +139,7 @@ def test_it_replaces_neither_a_run_nor_its_own_input(copy, surveillance_folder, 
     assert "would replace its input" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_failed_fit_is_counted_shown_and_scored_as_the_baseline(copy, monkeypatch, capsys):
     next((copy / "out" / "fits").glob("2024-04-27-*")).unlink()
     monkeypatch.setattr(fits, "in_memory", lambda *_: 1 / 0)
@@ -149,6 +154,7 @@ def test_a_failed_fit_is_counted_shown_and_scored_as_the_baseline(copy, monkeypa
     assert backtest(copy / "counts.csv", copy / "out", *DATES, "--overwrite") == 1
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_other_forecasts_truth_and_anomalies(copy, capsys):
     ours = table_of(copy / "out", "forecast")
     theirs = ours.query("target == 'inc case' and horizon != '4'").assign(value=100)
@@ -282,6 +288,7 @@ def test_the_last_date_is_kept_if_the_truth_covers_it(counts, tmp_path):
     assert last == [date(2024, 5, 18), date(2024, 5, 25)]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_backtest_of_format_1_opens_and_continues_by_its_own_command(example_counts, tmp_path, capsys):
     """The folder was written by version 0.1.0 from the simulated counts, with the words below."""
     stored = Path(__file__).parent / "format_1"
@@ -313,6 +320,7 @@ def test_fits_stay_off_the_gpu_unless_told(monkeypatch, tmp_path):
     assert asked == [(False, 0), (True, 2)]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_rates_are_scored_as_rates(finished, counts, tmp_path):
     rates = saved(counts.assign(cases=counts.cases / 20, deaths=counts.deaths / 20), tmp_path / "rates.csv")
     assert backtest(rates, tmp_path / "out", "--data.per", "1e5", *DATES, "--compare", finished / "out") == 0
@@ -322,6 +330,7 @@ def test_rates_are_scored_as_rates(finished, counts, tmp_path):
         assert wis == pytest.approx(list(of_people.query("model == 'PINN'").wis), rel=0.01)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_backtest_of_format_2_keeps_its_fits_and_continues(example_counts, tmp_path, capsys):
     stored = Path(__file__).parent / "format_2"
     out = shutil.copytree(stored, tmp_path / "out")

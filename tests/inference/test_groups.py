@@ -152,7 +152,8 @@ def test_a_reference_group_only_changes_the_scale(inputs, run):
 
 
 def test_pooling_draws_the_groups_together(inputs, run):
-    pooled = epikoop.fit(config=inputs / "ages.yaml", overrides={"model.by_group.beta": {"sd": 0.01}})
+    keys = {"model.by_group.beta": {"sd": 0.01}, "model.schedule.levenberg_marquardt.restarts": 0}
+    pooled = epikoop.fit(config=inputs / "ages.yaml", overrides=keys)
     name = "susceptibility[0-17]"
     assert run.parameters.estimate[name] + 0.01 < pooled.parameters.estimate[name] < 1
 

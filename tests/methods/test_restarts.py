@@ -14,6 +14,8 @@ from scipy.optimize import least_squares
 import epikoop
 from epikoop.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 RESTARTS = "model.schedule.levenberg_marquardt.restarts"
 SEIR = {
     "compartments": list("seir"),

@@ -138,6 +138,7 @@ def test_seasons_with_births():
 
     table = outbreak(beta, 3 * 364, births=150, deaths=150, immune=9e5)
     keys = {"model.demography.births": 150, "model.initial_state": {"r": 0.9}, "model.rates.beta.guess": 1.5}
+    keys |= {"model.schedule.levenberg_marquardt.restarts": 0}  # slow over three years, and not needed
     run = fitted(table, {"seasons": {"harmonics": 1}}, **keys)
     assert_allclose(run.parameters.estimate[["beta", "seasons"]], [2, np.exp(0.2)], rtol=3e-3)
     assert any("highest around 15 February" in text for _, text in findings(run._fit))
@@ -154,6 +155,7 @@ def test_an_effect_outside_the_window_is_left_out_unless_it_is_given(lockdown_co
     assert early.fitted.fitted.iloc[-1] > 3 * later.fitted.iloc[-1]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_column_is_held_after_the_cut_off_unless_it_was_known(tmp_path):
     table = outbreak(lambda t: 0.33 * np.exp(MOBILITY[int(t)] / 100), DAYS + 28)
     table["mobility"] = MOBILITY[:-1]

@@ -28,6 +28,7 @@ def test_it_opens_with_the_results_it_had():
     pd.testing.assert_frame_equal(run.trajectory[[*"seird"]], table[[*"seird"]], rtol=1e-7)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_its_unfinished_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(RUN, tmp_path / "run")
     (folder / "checkpoints/previous.ckpt").replace(folder / "checkpoints/last.ckpt")
@@ -46,6 +47,7 @@ def test_a_kpinn_opens_with_its_flow():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("no_figures")
 def test_a_kpinn_resumes_in_the_midst_of_adam(tmp_path):
     path, states = RUN.parent / "kpinn_unfinished.ckpt", pd.read_csv(RUN.parent / "kpinn.csv")
     (config := tmp_path / "kpinn.yaml").write_text(json.dumps(torch.load(path)["epikoop_run"]["config"]))

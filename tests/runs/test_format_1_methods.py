@@ -26,6 +26,7 @@ def test_it_opens_with_the_tables_it_had(folder):
 @pytest.mark.parametrize(
     "folder", [run for run in RUNS if run.name != "edmd"], ids=lambda folder: folder.name
 )
+@pytest.mark.usefixtures("no_figures")
 def test_it_resumes_to_the_same_estimates(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = folder / "unfinished.ckpt"
@@ -36,6 +37,7 @@ def test_it_resumes_to_the_same_estimates(folder, tmp_path, monkeypatch):
     assert [row["estimate"] for row in estimates] == pytest.approx(list(stored), rel=5e-3)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_edmd_which_stored_no_optimiser_goes_on_to_its_results(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = next(run for run in RUNS if run.name == "edmd") / "finished.ckpt"

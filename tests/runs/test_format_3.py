@@ -15,6 +15,8 @@ from epikoop.methods.network import NetworkMethod
 from epikoop.observation import roughness
 from epikoop.training.schedule import Schedule
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 TABLES = ("parameters", "trajectory", "fitted", "forecast")
 
 

@@ -44,12 +44,14 @@ def test_a_fit_sees_nothing_past_its_cut_off(example_counts, surveillance_run):
     assert run.metrics["horizon_mae_cases"] > 5 * surveillance_run.metrics["horizon_mae_cases"]
 
 
-def test_a_simulated_table_replaces_the_simulation(tmp_path):
+@pytest.mark.usefixtures("blank_figures")
+def test_a_simulated_table_replaces_the_simulation(tmp_path, last_stage_alone):
     path = tmp_path / "a: #1.csv"
     simulate = ["simulate", "--out", str(path), "--data.simulation.rates.beta", "0.3"]
     assert main([*simulate, "--data.simulation.hidden", "[e]", "--data.simulation.keep", "0.5"]) == 0
     assert main(simulate) == 2
-    assert main(["train", "--config", "mpox/pinn", "--data.path", str(path), "--out", str(tmp_path)]) == 0
+    train = ["train", "--config", "mpox/pinn", "--data.path", str(path), "--out", str(tmp_path)]
+    assert main([*train, *(f"--{stage}=null" for stage in last_stage_alone)]) == 0
     assert epikoop.load(tmp_path).parameters.estimate["beta"] == pytest.approx(0.3, rel=1e-3)
 
 

@@ -12,6 +12,7 @@ from epikoop.methods.networks.splines import Splines, TimeWarp
 from epikoop.runs.config import Config
 
 HIDDEN = {"data.simulation.days": 60, "data.horizon": 10, "data.simulation.hidden": ["s", "e"]}
+HIDDEN |= {"model.schedule.levenberg_marquardt.restarts": 0}  # intervals are those of one optimum
 
 
 @pytest.mark.parametrize("degree", [3, 9])

@@ -103,7 +103,8 @@ def test_lbfgs_is_longer_by_default_without_the_last(last, steps):
 
 def test_a_stage_that_gains_too_little_stops_early():
     joint = {"steps": 1000, "tolerance": 0.9, "patience": 20}
-    run = epikoop.fit(config="mpox/pinn", overrides={"model.schedule.joint": joint})
+    schedule = {"joint": joint, "lbfgs": None, "levenberg_marquardt": None}
+    run = epikoop.fit(config="mpox/pinn", overrides={"model.schedule": schedule})
     assert run.method.schedule.endings[1] == {"stage": "joint", "steps": 30, "reason": "converged"}
 
 
@@ -115,7 +116,8 @@ def test_a_loss_that_is_not_finite_is_rolled_back():
             if trainer.global_step == 4:
                 spoiled.append(optimizer.param_groups[0]["params"][-1].grad.fill_(np.nan))
 
-    method, data = Config.load("mpox/pinn").modules()
+    short = {stage: {"steps": 20} for stage in STAGES[:3]}
+    method, data = Config.load("mpox/pinn", {"model.schedule": short}).modules()
     train(method, data, Config().trainer, [Spoil()])
     assert (len(spoiled), method.schedule.rollbacks, method.schedule.status) == (1, 1, "converged")
     assert method.estimates()["beta"] == pytest.approx(0.25, rel=1e-6)

@@ -13,6 +13,9 @@ from scipy.integrate import odeint
 
 import epikoop
 from epikoop.cli.main import main
+from epikoop.runs.config import Config
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
 PEOPLE, REPORTED, DAYS = 1_000_000, 0.25, 42
 DYNAMICS = {"dynamics": "SIR", "rates": {"gamma": 0.2, "reporting": {"guess": 0.6, "prior_sd": 1}}}
@@ -116,7 +119,8 @@ def test_the_term_is_in_every_stage_that_sees_data(parent):
 
 
 def test_a_rate_has_its_effects():
-    method = fit(**{"model.rates.beta.effects.closure": {"step": "2024-01-21", "fixed": 0.5}}).method
+    keys = {"model.rates.beta.effects.closure": {"step": "2024-01-21", "fixed": 0.5}}
+    method, _ = Config.load("fit.yaml", keys).modules()
     before, after = method.rate("beta", [5, 30]).tolist()
     assert after == pytest.approx(before / 2)
     with pytest.raises(epikoop.InputError, match="beta"):
