@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import pickle
 import re
 import shlex
 from pathlib import Path
@@ -13,6 +14,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 WITH_COMMANDS = ["../README.md", "getting-started.md", "configuration.md", "forecasting.md", "hubs.md"]
 GUIDES = ["guide-paper.md", "guide-outbreak.md", "guide-hub.md", "guide-ages.md"]
+
+FEW_STEPS = {f"model.schedule.{stage}.steps": 5 for stage in ("pretrain", "joint", "lbfgs")}
+# Added to the commands that have these words. That a command runs does not depend on its length.
+SHORTER = {
+    "--config seasonal": "--learner.epochs 1",
+    "--config mpox/pinn": " ".join(f"--{key} {steps}" for key, steps in FEW_STEPS.items()),
+}
 
 
 def blocks(page, language):
@@ -28,19 +36,36 @@ def in_a_clone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def without_workers(monkeypatch):
+    """A worker takes longer to import torch than to make these fits. All is still pickled, as for one."""
+
+    def sent(value):
+        return pickle.loads(pickle.dumps(value))
+
+    def in_turn(function, tasks, *_):
+        for task in tasks:
+            yield task, sent(sent(function)(sent(task)))
+
+    monkeypatch.setattr("epikoop.parallel._in_processes", in_turn)
+
+
 @pytest.mark.parametrize("page", [*WITH_COMMANDS, *GUIDES])
 def test_commands(page):
     if page == "guide-paper.md":
         Path("cholera.yaml").write_text(*blocks(page, "yaml"))
     for line in "".join(blocks(page, "sh")).replace("python train.py", "epikoop train").splitlines():
-        assert main(shlex.split(line)[1:]) == 0, line
+        words = shlex.split(line)[1:]
+        words += " ".join(more for sign, more in SHORTER.items() if sign in line).split()
+        assert main(words) == 0, line
 
 
 @pytest.mark.parametrize("page", ["configuration.md", "models.md", "formulas.md"])
 def test_configs(page):
     for text in blocks(page, "yaml"):
         Path("config.yaml").write_text(text)
-        assert epikoop.fit(config="config.yaml").status == "converged"
+        keys = FEW_STEPS if "simulation:" in text else {}  # fits of counts have none of those stages
+        assert epikoop.fit(config="config.yaml", overrides=keys).status == "converged"
 
 
 def test_python():
@@ -48,6 +73,7 @@ def test_python():
     assert Path("fit.pdf").exists()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_own_loss_term_and_network():
     exec("".join(blocks("guide-loss.md", "python")), {"__name__": "guide"})
     assert any(b"loss/survey" in events.read_bytes() for events in Path("runs/own").glob("*/events*"))
