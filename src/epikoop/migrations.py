@@ -8,6 +8,8 @@ FORMAT = 3
 
 def upgraded_method(name: str, options: dict[str, Any], version: int) -> dict[str, Any]:
     """The options that give a method of that name the meaning which `options` had in that format."""
+    if name == "FractionalPINN" and "basis" not in options:  # it had neither splines nor rivals
+        options = {"basis": "tanh", "rivals": False} | options
     if version >= 2:
         return _with_evidence_as_it_was(options)
     # In format 1, Adam and L-BFGS stepped on the weights as they are. The K-PINN had only the flow,

@@ -1,26 +1,45 @@
 """Simulated outbreaks: a known truth, and noisy, sparse observations of it."""
 
 from functools import cached_property
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PlainSerializer, PlainValidator, model_validator
 
 from epikoop.errors import InputError
 from epikoop.model import guards
 from epikoop.model.checks import FASTEST_RATE, check_formulas, check_start
 from epikoop.model.declaration import Model
+from epikoop.model.formula import parse
+from epikoop.model.program import Program
+from epikoop.model.scope import Scope
 from epikoop.model.start import Start
 from epikoop.model.system import System
 from epikoop.model.turnover import entry, for_population, with_births
 from epikoop.options import FaultAt, Options, check_names
-from epikoop.simulate import fractional, nsfd, reference
-from epikoop.simulate.stepping import speed
+from epikoop.simulate import fractional, fractional_batch, nsfd, reference
+from epikoop.simulate.memory import graded_mesh
+from epikoop.simulate.stepping import rates_at, speed
 
 _REMEDY = "Change rates or initial_state under data.simulation, or the formula."
 _MOST_DAYS = 36_500
 _MOST_POINTS = 1_000_000
 _NSFD_STEP, _L1_STEP = 0.1, 0.02
+
+
+def _order(value: Any) -> float | str:
+    """A number, or a formula of `t`."""
+    try:
+        number = float(value)
+    except (ValueError, TypeError, OverflowError):
+        parse(str(value))
+        return str(value).strip()
+    if not 0 < number <= 1:
+        raise ValueError(f"must be above 0 and at most 1, not {number:g}. Change it.")
+    return number
+
+
+Order = Annotated[float | str, PlainValidator(_order), PlainSerializer(lambda value: value)]
 
 
 class Simulation(Options):
@@ -31,7 +50,7 @@ class Simulation(Options):
     initial_state: Start  # omitted states are 0, except the susceptible, who take the remainder
     population: float | None = Field(None, ge=1)  # for the flows that are in people a day
     births: NonNegativeFloat = 0.0  # people a day, and as many die
-    alpha: float = Field(1.0, gt=0, le=1)  # below 1, the solver is always "l1"
+    alpha: Order = 1.0  # unless it is 1, the solver is always "l1"
     solver: Literal["reference", "nsfd", "nsfd_printed", "l1"] = "reference"
     step: float | None = Field(None, gt=0, le=100)  # of the chosen solver: 0.1 day for NSFD, 0.02 for L1
     eta: float = Field(0.0, ge=0, le=1)  # of NSFD's denominator function
@@ -69,6 +88,7 @@ class Simulation(Options):
         if not 1 <= self.days / self.every <= _MOST_POINTS:
             raise ValueError(f"every must be between {self.days / _MOST_POINTS:g} and days ({self.days:g}).")
         self._check_grid(self.days)
+        self.orders(np.linspace(0, self.days, 1001))
         return self
 
     def _check_start(self) -> None:
@@ -120,6 +140,10 @@ class Simulation(Options):
         problem = system, initial, rates, days
         if self._solver == "reference":
             states = reference.solve(*problem)
+        elif isinstance(self.alpha, str):
+            mesh = graded_mesh(days[-1], self._step)
+            inputs = initial[None], rates_at(rates, mesh)[None], mesh, days, self.orders(mesh)[None, :, None]
+            states = fractional_batch.solve(system, *inputs)[0]
         elif self._solver == "l1":
             # Averaging is more accurate, but overshoots where a step is long against the rates.
             averaged = speed(system, initial, rates, 0.0) * self._step**self.alpha < 1
@@ -135,6 +159,21 @@ class Simulation(Options):
             raise InputError(f"{backwards}. {_REMEDY}")
         readable = system.readable(system.equations, states, rates, days)
         return readable[places[1:]] @ np.transpose(list(system.readouts.values()))
+
+    def orders(self, times: np.ndarray) -> np.ndarray:
+        """Of the derivative, at those times."""
+        formula = Scope((), {}, ()).read(str(self.alpha), "alpha")
+        if names := (*formula.names("parameter"), *formula.names("state")):
+            raise InputError(f"alpha: its formula may hold only numbers and t. Give a number for {names[0]}.")
+        with np.errstate(all="ignore"):
+            orders = Program([formula], {"parameter": ["none"]})(times[:, None], time=times)[:, 0]
+        if not (is_valid := (orders > 0) & (orders <= 1)).all():
+            at = is_valid.argmin()
+            raise InputError(
+                f"alpha: is {orders[at]:.4g} on day {times[at]:.4g}, but must be above 0 and at most 1, in the "
+                "horizon too. Hold it there with min and max."
+            )
+        return orders
 
     def observe(self, seed: int | None = None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Times and values for each level that is not hidden. The simulation's own seed wins."""
@@ -153,7 +192,7 @@ class Simulation(Options):
 
     @property
     def _solver(self) -> str:
-        return "l1" if self.alpha < 1 else self.solver
+        return self.solver if self.alpha == 1 else "l1"
 
     @property
     def _step(self) -> float:

@@ -47,7 +47,10 @@ def from_simulation(
             f"The data are simulated from the {simulation.dynamics.name} model, "
             f"with {simulation.noise:.0%} noise."
         ],
-        true_parameters={"alpha": simulation.alpha, **simulation.rates},
+        true_parameters={
+            "alpha": float(simulation.orders(np.array([simulation.days]))[0]),
+            **simulation.rates,
+        },
         true_trajectory=dict(zip(simulation.names, truth.T.tolist(), strict=True)),
     )
 

@@ -38,7 +38,7 @@ def departure(method: Method) -> float:
     if len(states) < 2:
         return 0.0
     rates = method.curves.rates_from(values)
-    solved = solve_daily(method.system, states[0], rates, method.order_in(values))
+    solved = solve_daily(method.system, states[0], rates, method.curves.orders_from(values))
     floor = (method.floor + 1e-9 * method.sizes).numpy()
     return float(np.sqrt(np.mean(np.log((solved + floor) / (states + floor)) ** 2)))
 

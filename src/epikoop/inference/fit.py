@@ -53,7 +53,9 @@ class Fit:
     def daily_values(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The states and every parameter on each day, as in `trajectory`."""
         values = estimates.daily_values(self.method)[1]
-        drifting = {name: self.trajectory[name].to_numpy() for name in values if name in self.trajectory}
+        # The column of an order holds its effects too.
+        shown = (values.keys() & set(self.trajectory)) - {curve.name for curve in self.method.curves.of_order}
+        drifting = {name: self.trajectory[name].to_numpy() for name in shown}
         return self.trajectory[list(self.method.system.states)].to_numpy(), values | drifting
 
     @property

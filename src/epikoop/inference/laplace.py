@@ -106,7 +106,8 @@ def _daily_responses(factor: Factor, daily: Jacobian, days: int) -> np.ndarray:
     """`(days, quantities, normals)`, with no more normals than quantities."""
     quantities = daily.shape[0] // days
     roots = np.zeros((days * quantities, quantities))
-    for (_, rows, _, values), root in factor.roots(blocks_of(daily)):
+    for block, root in factor.roots(blocks_of(daily)):
+        rows, values = block.rows, block.values
         if isinstance(values, Pointwise):
             responses = values.from_local(narrowed(values.local(root)))
         else:

@@ -101,7 +101,7 @@ def _estimate(
         abs(curve.coordinate(values[curve.name][last]) - limit) <= 1e-6
         for curve in quantity.learned
         for limit in curve.bounds
-        if not (method.options.has_order and curve.name == "alpha" and limit == 0)
+        if not (curve in method.curves.of_order and limit == 0)
     )
     lower, upper = (ends[last] for ends in quantity.band(values, posterior))
     return Estimate(value, float(lower), float(upper), "bound" if at_bound else verdict)

@@ -9,13 +9,14 @@ from epikoop.inference.laplace import Z95, Posterior, Responses, sd
 from epikoop.inference.verdicts import UNBOUNDED, interval
 from epikoop.model.groups import member
 from epikoop.parameters.curve import RateCurve
-from epikoop.parameters.curves import RateCurves
+from epikoop.parameters.curves import ORDER, RateCurves
 
 SUSCEPTIBILITY = "susceptibility"
 
 
 class Quantity(NamedTuple):
     powers: dict[RateCurve, float]
+    most: float = math.inf  # at which a product is cut off
 
     @property
     def learned(self) -> dict[RateCurve, float]:
@@ -33,7 +34,7 @@ class Quantity(NamedTuple):
     def value(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """On each day, from `estimates.daily_values`."""
         factors = (values[curve.name] ** power for curve, power in self.powers.items())
-        return math.prod(factors, start=np.ones_like(values["reporting"]))
+        return math.prod(factors, start=np.ones_like(values["reporting"])).clip(max=self.most)
 
     def sd(self, values: dict[str, np.ndarray], responses: Responses) -> np.ndarray:
         """On each day: of its logarithm, or if it is `signed`, of its value."""
@@ -50,7 +51,11 @@ class Quantity(NamedTuple):
         value, spread = self.value(values), self.sd(values, posterior)
         first, *others = self.powers
         if not self.signed:
-            return interval(value, spread, UNBOUNDED if others else first.bounds)
+            return interval(
+                value,
+                spread,
+                (UNBOUNDED[0], min(UNBOUNDED[1], math.log(self.most))) if others else first.bounds,
+            )
         bounds = (-np.inf, np.inf) if others else (first.rate.lower, first.rate.upper)
         return (value - Z95 * spread).clip(*bounds), (value + Z95 * spread).clip(*bounds)
 
@@ -76,5 +81,14 @@ def quantities(curves: RateCurves) -> dict[str, Quantity]:
         for name, factors in names.items():
             for at, group in enumerate(system.groups.names):
                 powers = {curve: exponents[curve.name][at] for curve in factors if exponents[curve.name][at]}
-                found[member(name, group)] = Quantity(powers)
+                found[member(name, group)] = Quantity(powers, 1.0 if shared in curves.of_order else math.inf)
     return found
+
+
+def changing_orders(curves: RateCurves) -> dict[str, Quantity]:
+    """The order of a fractional fit with all its effects, or that of each group, if it changes with time."""
+    names = [member(ORDER, group) for group in curves.groups_with_an_order] or [ORDER]
+    return {
+        name: Quantity({c: power for c in curves.of_order if (power := curves.exponents[c.name][at])}, 1.0)
+        for at, name in enumerate(names if curves.order_changes else [])
+    }

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from epikoop.errors import InputError
+from epikoop.errors import InputError, listed
 from epikoop.inference.changes import Change, Move, Plan
 from epikoop.inference.draws import draw
 from epikoop.inference.fit import Fit
@@ -16,11 +17,15 @@ from epikoop.methods.registry import absence
 from epikoop.model.groups import member
 from epikoop.model.guards import backward_flow, runs_backwards
 from epikoop.model.system import System
-from epikoop.simulate.daily import Runs, mean_flows, running_total, solve_runs, solve_runs_with_memory
+from epikoop.simulate.daily import Runs, mean_flows, running_totals, solve_runs, solve_runs_with_memory
 
 SIDES = ("baseline", "scenario")
 _ENDS = [0.025, 0.975]
 _TINY = 1e-300
+_FADED = (
+    "With memory, a total fades once its flow is small. That of {} falls over these days, so it is given "
+    "as 0, and what is averted is understated. Compare the peaks, or use a fit without memory."
+)
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
         np.concatenate([states[None], drawn.states]),
         {name: np.vstack([values[name], drawn.values[name]]) for name in values},
     )
-    paths, totals = _paired(plan, samples, first, tallied, method.options.has_order)
+    paths, totals = _paired(plan, samples, first, tallied, method.curves.orders_from(samples.values))
     solved = np.isfinite(paths).all(axis=(1, 2, 3))
     if not solved[0]:
         raise InputError("the model cannot be solved with these changes. Choose smaller factors.")
@@ -80,7 +85,8 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
         courses = {name: paths[solved] @ system.levels[name] for name in system.model.states}
         quantities = {f"peak_{name}": course[..., first:].max(axis=-1) for name, course in courses.items()}
         quantities |= {f"final_{name}": course[..., -1] for name, course in courses.items()}
-    quantities |= dict(zip(masks, np.moveaxis(totals[solved], -1, 0), strict=True))
+    faded = [name for name, total in zip(masks, totals[0].T, strict=True) if total.min() < 0]
+    quantities |= dict(zip(masks, np.moveaxis(totals[solved].clip(min=0), -1, 0), strict=True))
 
     shown = {name: [name, *band_of(method, name)] for name in courses}
     heading, tables = own_column(method, "side"), []
@@ -94,9 +100,8 @@ def compare(fit: Fit, changes: Sequence[Change | Move], draws: int = 200, seed: 
             fit.trajectory.filter(["t", "date"]).assign(**{heading: side}).join(pd.DataFrame(columns))
         )
     table = pd.concat(tables, ignore_index=True)
-    return Comparison(
-        _summary(quantities), table, heading, shown, first, int((~solved).sum()), drawn.warnings
-    )
+    warnings = drawn.warnings + ([_FADED.format(listed(faded))] if faded and method.options.has_order else [])
+    return Comparison(_summary(quantities), table, heading, shown, first, int((~solved).sum()), warnings)
 
 
 def _refuse_backward_flows(plan: Plan, states: np.ndarray, values: dict[str, np.ndarray], first: int) -> None:
@@ -136,18 +141,19 @@ def _totalled(plan: Plan) -> dict[str, np.ndarray]:
 
 
 def _paired(
-    plan: Plan, samples: _Samples, first: int, tallied: np.ndarray, has_memory: bool
+    plan: Plan, samples: _Samples, first: int, tallied: np.ndarray, orders: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(samples, sides, ...)`: the states on all days, and the people in each total from day `first` on."""
-    start = 0 if has_memory else first  # a model with memory cannot be restarted midway
-    orders = samples.values["alpha"][:, 0] if has_memory else np.ones(len(samples.states))
+    start = first if orders is None else 0  # a model with memory cannot be restarted midway
     rates = plan.rates(samples.values)
     sides = [
         (plan.periods(start, changed), plan.factors(samples.values, changed)) for changed in (False, True)
     ]
-    if has_memory:
-        starts = samples.states[:, 0]
-        runs = [solve_runs_with_memory(plan.system, starts, rates, f, tallied, orders) for _, f in sides]
+    if orders is not None:
+        # Each group's part of a total has that group's memory.
+        groups, starts = orders.shape[-1], samples.states[:, 0]
+        tallied = block_diag(*np.split(tallied, groups))
+        runs = [solve_runs_with_memory(periods, starts, rates, f, tallied, orders) for periods, f in sides]
     else:
         runs = [_solved(periods, samples.states, rates, factors, tallied) for periods, factors in sides]
     paths, flows = (np.stack(part, axis=1) for part in zip(*runs, strict=True))
@@ -155,15 +161,13 @@ def _paired(
     # The estimate is a network's, or the median of several fits, and so no exact solution.
     anchored = _anchored(plan, samples.states[0], paths[0])
     for side, (periods, factors) in enumerate(sides):
-        wanted, solved = _mean_flows(
-            periods, np.array([anchored[side], paths[0, side]]), rates[0], factors[0]
-        )
+        wanted, solved = mean_flows(periods, np.array([anchored[side], paths[0, side]]), rates[0], factors[0])
         flows[0, side] *= (wanted @ tallied + _TINY) / (solved @ tallied + _TINY)
     paths[0] = anchored
 
-    # A total is linear in its daily flows, which with memory count by how long ago they were.
-    shares = np.array([_shares_from(first, len(plan.people) - 1, order) for order in orders])
-    return paths, np.einsum("nsdt,nd->nst", flows, shares * plan.people[:-1])
+    totals = running_totals(flows * plan.people[:-1, None], None if orders is None else orders[:, None])
+    gains = totals[:, :, -1] - totals[:, :, first]
+    return paths, gains if orders is None else sum(np.split(gains, groups, axis=-1))
 
 
 def _solved(
@@ -190,21 +194,6 @@ def _anchored(plan: Plan, fitted: np.ndarray, solutions: np.ndarray) -> np.ndarr
     scaled = fitted * (solutions + _TINY) / (baseline + _TINY)
     # Where people are moved to, there may have been nobody to take a multiple of.
     return plan.system.rescaled(np.where(plan.receiving, (fitted + solutions - baseline).clip(min=0), scaled))
-
-
-def _mean_flows(
-    periods: list[tuple[int, System]], paths: np.ndarray, rates: np.ndarray, factors: np.ndarray
-) -> np.ndarray:
-    flows = np.zeros((len(paths), len(rates) - 1, len(periods[0][1].flows)))
-    for day, system in periods:
-        flows[:, day:] = mean_flows(system, paths[:, day:], rates[day:], factors[day:], day)
-    return flows
-
-
-def _shares_from(first: int, days: int, order: float) -> np.ndarray:
-    """How much of each day's flow the total gains between day `first` and the end."""
-    left = running_total(np.r_[1, np.zeros(days - 1)], order)  # of one day's flow, so many days later
-    return left[:0:-1] - np.pad(left[first:0:-1], (0, days - first))
 
 
 def _with_interval(samples: np.ndarray) -> tuple[np.ndarray, ...]:

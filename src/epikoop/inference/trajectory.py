@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from epikoop.inference.effects import effects_of
 from epikoop.inference.estimates import daily_values, effective_r, has_r, observed_levels
 from epikoop.inference.laplace import Z95, Posterior, sd
-from epikoop.inference.quantities import SUSCEPTIBILITY, quantities
+from epikoop.inference.quantities import SUSCEPTIBILITY, changing_orders, quantities
 from epikoop.inference.verdicts import interval
 from epikoop.methods.method import Method
 from epikoop.model.groups import member, plain_name
@@ -65,6 +65,7 @@ def trajectory(method: Method, posterior: Posterior | None) -> pd.DataFrame:
         for name, quantity in quantities(method.curves).items()
         if (quantity.drifts and plain_name(name) != SUSCEPTIBILITY) or name in with_effect
     }
+    drifting |= changing_orders(method.curves)
     table |= {name: quantity.value(values) for name, quantity in drifting.items()}
     if posterior:
         bands = {name: _level_band(method, states, weights, posterior) for name, weights in levels.items()}

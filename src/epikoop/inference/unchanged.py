@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from epikoop.inference.fit import Fit
-from epikoop.simulate.daily import running_total, solve_daily
+from epikoop.observation.tallies import Tallies
+from epikoop.simulate.daily import has_memory, running_totals, solve_daily
 from epikoop.simulate.stepping import interpolate
 
 
@@ -29,10 +30,10 @@ def unchanged(fit: Fit) -> Unchanged | None:
         if curve.multiplies in system.transmission:
             values[name][cut_off:] = values[name][cut_off]
     rates = method.curves.rates_from(values)
-    alpha = method.order_in(values)
-    start = cut_off if alpha == 1 else 0  # a model with memory cannot be restarted midway
+    orders = method.curves.orders_from(values)
+    start = 0 if has_memory(orders) else cut_off  # a model with memory cannot be restarted midway
     path = np.concatenate(
-        [states[:start], solve_daily(system, states[start], rates[start:], alpha, first_day=start)]
+        [states[:start], solve_daily(system, states[start], rates[start:], orders, first_day=start)]
     )
     if not np.isfinite(path).all():
         return None
@@ -43,11 +44,13 @@ def unchanged(fit: Fit) -> Unchanged | None:
     sampler = method.sampler_for(streams)
     days = np.arange(len(path), dtype=float)
     reporting = method.curves.reporting_from(values)
-    daily = method.daily_counts(sampler, *map(torch.tensor, (days, path, rates, reporting))).numpy()
-    totals = [running_total((counted[1:] + counted[:-1]) / 2, alpha) for counted in daily.T]
+    tallies = Tallies.of(sampler, method.curves.groups_with_an_order)
+    daily = method.daily_counts(tallies, *map(torch.tensor, (days, path, rates, reporting))).numpy()
+    orders = None if orders is None else orders[:, tallies.owners.numpy()]
+    totals = running_totals((daily[1:] + daily[:-1]) / 2, orders) @ tallies.to_streams.numpy()
     readable = system.readable(system.equations, path, rates, days)
     sampled_states = torch.tensor(interpolate(sampler.times.numpy(), days, readable))
-    sampled_totals = torch.tensor(interpolate(sampler.times.numpy(), days, np.transpose(totals)))
+    sampled_totals = torch.tensor(interpolate(sampler.times.numpy(), days, totals))
     counts = sampler(sampled_states, sampled_totals) * sampler.of_people(values["population_share"][0])
     weeks = np.split(counts.numpy(), len(streams))
     return Unchanged(path[:-1], {stream.name: part for stream, part in zip(streams, weeks, strict=True)})

@@ -24,6 +24,7 @@ from epikoop.observation import matching
 from epikoop.observation.forecast_prior import ForecastPrior
 from epikoop.observation.likelihood import Likelihood
 from epikoop.observation.sampler import Sampler
+from epikoop.observation.tallies import Tallies
 from epikoop.parameters.coupled_guess import centre_on_r, coupled_guess
 from epikoop.parameters.curve import RateCurve
 from epikoop.parameters.curves import RateCurves
@@ -111,7 +112,8 @@ class Method(Scheduled):
         for field, matrix in self.system.equations.matrices._asdict().items():
             self.register_buffer(f"_{field}", torch.tensor(matrix), persistent=False)
         self.register_buffer("_shares", torch.tensor(self.system.shares), persistent=False)
-        self.curves = RateCurves(self.system, self.drivers.curves, options.by_group, self.observations)
+        rules = options.rules_in(tuple(given.groups))
+        self.curves = RateCurves(self.system, self.drivers.curves, rules, self.observations)
         self.curve = self.curves.named
 
     def _build_likelihood(self, guess: FirstGuess) -> None:
@@ -203,7 +205,7 @@ class Method(Scheduled):
         return nn.functional.pad(torch.cumulative_trapezoid(daily, times, dim=0), (0, 0, 1, 0))
 
     def daily_counts(
-        self, sampler: Sampler, times: Tensor, states: Tensor, rates: Tensor, reporting: Tensor
+        self, sampler: Sampler | Tallies, times: Tensor, states: Tensor, rates: Tensor, reporting: Tensor
     ) -> Tensor:
         """`(times, counted streams)`. Of the cases, only each group's share `reporting` is seen."""
         flows = self.equations.flows(states, rates, times)
@@ -361,10 +363,6 @@ class Method(Scheduled):
 
     def objection(self) -> str | None:
         return vetting.negative_flow(self)
-
-    def order_in(self, values: Mapping[str, np.ndarray]) -> float:
-        """Of the derivative, from each parameter's values by name. It is 1 without memory."""
-        return float(values["alpha"][0]) if self.options.has_order else 1.0
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         if "initial_centre" in state_dict and hasattr(self, "curves"):  # of format 1 or 2

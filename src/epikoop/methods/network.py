@@ -108,11 +108,14 @@ class NetworkMethod(Method):
         self.decoder = self._decoder(self.logits(states).shape[1])
         if isinstance(self.decoder, Perceptron):
             self._check_size(self._n_unknowns**2, " The PINN's splines need far fewer.")
-        self.linearisation = Linearisation(self)
+        self.linearisation = self._linearisation()
         self._check_size(self.linearisation.entries)
         if self.options.warm_start:
             self._follow(times, states)
         self.register_buffer("_whitening", self._whitening_at(times), persistent=False)
+
+    def _linearisation(self) -> Linearisation:
+        return Linearisation(self)
 
     def _scout(self) -> Method:
         """Shooting has no grid, so it compares optima exactly. It knows neither memory nor a user's terms."""
@@ -303,8 +306,8 @@ class NetworkMethod(Method):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Lightning has made this module from the stored options as they stand, whatever their format."""
-        if (version := checkpoint["epikoop"]["format"]) == 1:
-            stored = checkpoint["hyper_parameters"]
+        version, stored = checkpoint["epikoop"]["format"], checkpoint["hyper_parameters"]
+        if version == 1 or (self.options.has_order and "basis" not in stored):
             options = {key: self.options.plain()[key] for key in stored} | {"schedule": stored["schedule"]}
             upgraded = type(self)(**upgraded_method(checkpoint["epikoop"]["method"], options, version))
             self.options = upgraded.options

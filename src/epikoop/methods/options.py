@@ -86,16 +86,15 @@ class MethodOptions(Options):
         }
 
     def refuse_extensions(self, method: str, infers_rates: bool) -> None:
-        """Stages, births and known sizes rest on ordinary derivatives, and all of it on a model of rates."""
+        """All of these rest on a model of rates."""
         used = {
             "dynamics.stages": max(self.dynamics.stages.values(), default=1) > 1,
             "demography": self.demography,
             "flows of known size (drawn_from)": self.system.sizes,
+            "effects": any(rate.effects for rate in self.rates.values()),
+            "a rate from a column": any(rate.column for rate in self.rates.values()),
         }
-        if not infers_rates:
-            used["effects"] = any(rate.effects for rate in self.rates.values())
-            used["a rate from a column"] = any(rate.column for rate in self.rates.values())
-        if any(used.values()) and (self.has_order or not infers_rates):
+        if any(used.values()) and not infers_rates:
             names = ", ".join(name for name, is_used in used.items() if is_used)
             raise InputError(f"{method} cannot take {names}. Use --model PINN or LeastSquares.")
 
@@ -119,6 +118,10 @@ class MethodOptions(Options):
         matrix = self.mixing.matrix(list(sizes)) if self.mixing else np.eye(len(sizes))
         return system.in_groups(Groups.of(sizes, matrix, own_sizes=(*self.by_group, *from_data)))
 
+    def rules_in(self, groups: tuple[str, ...]) -> dict[str, ByGroup]:
+        """How the rates differ between these groups."""
+        return self.by_group
+
     def delays_in(self, groups: Collection[str]) -> dict[str, Delay]:
         """A stream has the same delay in every group."""
         return self.delays | {member(name, g): delay for name, delay in self.delays.items() for g in groups}
@@ -141,7 +144,7 @@ class MethodOptions(Options):
             raise ValueError("rates has 'pi', which in a formula is the number 3.14. Call it something else.")
         rates = self.all_rates()
         check_names("rates", self.rates, rates)
-        check_names("by_group", self.by_group, [*system.parameters, "reporting"])
+        check_names("by_group", self.by_group, [name for name in rates if name != "population_share"])
         streams = [*system.counted, *system.readouts]
         check_names("noise.dispersion", map(plain_name, self.noise.dispersion), streams)
         check_names("noise.streams", map(plain_name, self.noise.streams), streams)

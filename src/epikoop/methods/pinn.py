@@ -69,10 +69,13 @@ class PINN(NetworkMethod):
         if not self.follows_breaks:
             return _TanhUnits(warp, span)
         if self.drivers.need_fine_basis:
-            return _collocation_splines(times)
+            return self._fine_splines()
         degree = self.settled("degree", self._degree)
         edges = self.settled("edges", lambda: _even_edges(warp.position(torch.tensor(times)).numpy(), degree))
         return Splines(warp, np.array(edges), degree)
+
+    def _fine_splines(self) -> Splines:
+        return _collocation_splines(self.observations.collocation()[0])
 
     def _degree(self) -> int:
         drifts = any(curve.drift for curve in self.learned)

@@ -25,7 +25,7 @@ _ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT = 5.0, 0.25  # a drift is meant to be fol
 _ALLOWED_IF_EXACT = 1.0  # data that are met exactly have not been traded for the equations
 _FEWEST_STEPS = 16  # in the window
 _MOST_HALVINGS = 5
-_MOST_POINTS_WITH_MEMORY = 512  # a fractional derivative makes the Jacobian dense
+_MOST_POINTS_WITH_MEMORY = 512  # without splines, a fractional derivative makes the Jacobian dense
 _LENGTHS = ("collocation_step", "resolution", "onset")
 _MADE_ANEW = ("edges", "directions", "width")
 _SPARE_POINTS = 6  # collocation points to each function of a basis, which are enough for twice as many
@@ -61,7 +61,7 @@ def finer_choices(method: "Method") -> dict[str, Any] | None:
     is_integrated = observations.counts or method.options.has_order or _has_kinks(method)
     if not is_integrated and kept.get("resolution", 0) >= _SPARE_POINTS * observations.collocation_step:
         return kept | {"resolution": kept["resolution"] / 2}
-    most = _MOST_POINTS_WITH_MEMORY if method.options.has_order else MAX_POINTS
+    most = _MOST_POINTS_WITH_MEMORY if method.options.has_order and not method.follows_breaks else MAX_POINTS
     kept["halvings"] = kept.get("halvings", 0) + 1
     if kept["halvings"] > _MOST_HALVINGS or 2 * observations.span / observations.collocation_step > most:
         return None

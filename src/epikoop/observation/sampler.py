@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from epikoop.data.observations import Observations, Stream
@@ -115,6 +116,15 @@ class Sampler(nn.Module):
             earlier = self._earlier_shares * earlier_events(first, second, self._week, days)
             sums = sums.index_add(0, self._opening_rows, earlier.sum(1))
         return sums * self.units
+
+    def of_counts(self) -> sparse.csr_array:
+        """The sums in terms of the events in each step up to `times`: `(sums, times · streams of counts)`."""
+        sums, points, streams, weights = (
+            part[self._entries.streams >= self._n_levels] for part in self._entries
+        )
+        cells = points * len(self.counted) + streams - self._n_levels
+        shape = len(self.row_of_sum), len(self._times) * len(self.counted)
+        return sparse.csr_array((weights, (sums, cells)), shape=shape)
 
     def entries_by_flow(self) -> Entries:
         """The sums in terms of the levels and the daily flows at `times`, by the trapezoid rule."""

@@ -53,11 +53,18 @@ class ByGroup(Options):
             raise ValueError("a column or an effect goes with the shared rate. Give it under model.rates.")
         return self
 
+    @property
+    def is_separate(self) -> bool:
+        """Whether the groups have next to nothing in common."""
+        return (self.sd or 0) >= _KINDS["separate"]["sd"] and not (
+            self.reference or self.drift or self.factors
+        )
+
     def for_either_sign(self, name: str, rate: Rate, groups: tuple[str, ...]) -> "ByGroup":
         """No factor can change a sign, so each group then gets a value of its own, under the same prior."""
         if not self.sd:
             return self
-        if self.sd < _KINDS["separate"]["sd"] or self.reference or self.drift or self.factors:
+        if not self.is_separate:
             raise InputError(
                 f"model.by_group.{name}: a parameter of either sign cannot differ by factors. Set it to "
                 f"separate, or write it as a difference, {name} = a - b, and let a differ."

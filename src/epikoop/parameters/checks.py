@@ -55,7 +55,7 @@ def _check_rate(system: System, name: str, rate: Rate) -> None:
             f"rates.{name} is a rate per person and day, so must be at most {FASTEST_RATE}. "
             "If it counts people, give its flow drawn_from."
         )
-    if name not in (*system.parameters, "reporting") and (rate.drift or rate.effects or rate.column):
+    if name == "population_share" and (rate.drift or rate.effects or rate.column):
         raise ValueError(f"rates.{name} cannot change with time. Remove its drift, effects or column.")
 
 

@@ -17,6 +17,7 @@ from epikoop.parameters.by_group import ByGroup
 from epikoop.parameters.curve import RateCurve
 from epikoop.parameters.options import Rate
 
+ORDER = "alpha"  # of a fractional derivative, unless the model has a parameter of that name
 _TINY = 1e-300  # stands for a rate of 0 under a logarithm
 
 
@@ -29,6 +30,7 @@ class RateCurves(nn.ModuleDict):
 
     _loadings: Tensor  # (curves, the model's rates and then each group's reporting)
     learned_loadings: Tensor  # its rows for the `learned` curves
+    _in_orders: Tensor  # (curves, the one order or each group's)
 
     def __init__(
         self,
@@ -66,6 +68,13 @@ class RateCurves(nn.ModuleDict):
         self.register_buffer("_loadings", loadings, persistent=False)
         of_learned = loadings[[self._row[curve.name] for curve in self.learned]]
         self.register_buffer("learned_loadings", of_learned, persistent=False)
+        has_order = ORDER not in system.parameters
+        self.of_order = [curve for curve in self.named.values() if has_order and curve.multiplies == ORDER]
+        differs = system.groups and any(curve.name in self.of_groups for curve in self.of_order)
+        self.groups_with_an_order = system.groups.names if system.groups and differs else ()
+        powers = [self.exponents[name] * (curve in self.of_order) for name, curve in self.named.items()]
+        in_orders = torch.tensor(np.array(powers)[:, : len(self.groups_with_an_order) or 1])
+        self.register_buffer("_in_orders", in_orders, persistent=False)
 
     def _of_rules(
         self, groups: tuple[str, ...], by_group: Mapping[str, ByGroup], observations: Observations
@@ -152,6 +161,30 @@ class RateCurves(nn.ModuleDict):
         units = self.rates_from(values | {c.name: torch.full_like(times, c.unit) for c in signed})
         added = torch.stack([row * curve.signed for row, curve in zip(loadings, self.learned, strict=True)])
         return lambda shifts: rates * (shifts @ (loadings - added)).exp() + units * (shifts @ added)
+
+    @property
+    def order_changes(self) -> bool:
+        return any(curve.varies for curve in self.of_order)
+
+    def orders(self, times: Tensor) -> Tensor:
+        """`(times, groups)`, with one column if they share their order."""
+        return self.orders_from(self._values(times, (ORDER,)))
+
+    def orders_from(self, values: Mapping[str, Any]) -> Any:
+        """As `orders`, from the curves' values by name. Factors cannot take an order past 1."""
+        return self._factors_of_orders(values).clip(max=1) if self.of_order else None
+
+    def shifting_orders(self, times: Tensor) -> Callable[[Tensor], Tensor]:
+        """As `shifting`, for the orders."""
+        orders = self._factors_of_orders(self._values(times, (ORDER,)))
+        powers = self._in_orders[[self._row[curve.name] for curve in self.learned]]
+        return lambda shifts: (orders * (shifts @ powers).exp()).clamp(max=1)
+
+    def _factors_of_orders(self, values: Mapping[str, Any]) -> Any:
+        factors = [values[curve.name] for curve in self.of_order]
+        library, powers = library_of(factors[0]), self._in_orders[[self._row[c.name] for c in self.of_order]]
+        logs = library.log(library.stack(factors, -1))
+        return library.exp(logs @ (powers.cpu().numpy() if library is np else powers))
 
     def _values(self, times: Tensor, rates: Collection[str]) -> dict[str, Tensor]:
         return {name: curve(times) for name, curve in self.named.items() if curve.multiplies in rates}

@@ -1,10 +1,13 @@
 """The Caputo derivative on a uniform grid, as a layer."""
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
+from epikoop.errors import InputError
 from epikoop.simulate import l1
+from epikoop.simulate.memory import Memory, on_steps
 
 _LONGEST_DENSE = 2048
 
@@ -16,6 +19,9 @@ class Caputo(nn.Module):
     piecewise-linear interpolant at the end of each step (order `2 - alpha`), or, if `averaged`, its mean
     over each step. Set against the trapezoid mean of a right-hand side, that is of second order, and
     Crank-Nicolson at `alpha = 1`.
+
+    `alpha` is one order, or `(T,)` with one for each time. The derivative at a time then uses the order at
+    that time for the whole past.
 
     Args:
         step: the time between two values.
@@ -32,10 +38,21 @@ class Caputo(nn.Module):
         self.averaged = averaged
 
     def forward(self, values: Tensor, alpha: Tensor) -> Tensor:
+        if alpha.numel() > 1:
+            return self._with_changing_order(values, alpha.to(values.dtype))
         increments = (values[1:] - values[:-1]).movedim(0, -1)
         lags = torch.arange(len(values) - 1, dtype=values.dtype, device=values.device)
         weights = l1.weights(lags, alpha.to(values.dtype), self.step, self.averaged, torch, torch.lgamma)
         return _convolve(weights, increments).movedim(-1, 0)
+
+    def _with_changing_order(self, values: Tensor, alpha: Tensor) -> Tensor:
+        """Each step has weights of its own, so this is no convolution."""
+        if alpha.shape != values.shape[:1]:
+            raise InputError(f"alpha: give one order, or one for each of the {len(values)} times.")
+        memory = Memory.on(self.step * np.arange(len(values)), self.averaged).converted(values.new_tensor)
+        increments = values.diff(dim=0)
+        found = memory.derivative(increments.reshape(len(increments), -1), on_steps(alpha, self.averaged))
+        return found.reshape(increments.shape)
 
 
 def _convolve(weights: Tensor, series: Tensor) -> Tensor:

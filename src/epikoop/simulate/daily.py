@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epikoop.model.system import System
-from epikoop.simulate import batch, fractional, fractional_batch, l1, reference
-from epikoop.simulate.stepping import rate_spline, speed
+from epikoop.simulate import batch, fractional_batch, reference
+from epikoop.simulate.memory import Memory, graded_mesh, on_steps
+from epikoop.simulate.stepping import interpolate, rate_spline, speed
 
 _MARGIN = 3  # days around a stretch, through which its rates are joined
 
@@ -24,16 +25,21 @@ def solve_daily(
     system: System,
     initial: np.ndarray,
     rates: np.ndarray,
-    alpha: float = 1.0,
+    orders: np.ndarray | None = None,
     first_day: int = 0,
 ) -> np.ndarray:
-    """The states on those days. `rates` are joined smoothly."""
-    days = first_day + np.arange(len(rates), dtype=float)
+    """The states on those days. `rates` are joined smoothly. Any `orders` are `(days, groups or 1)`."""
+    initial, days = system.rescaled(initial), first_day + np.arange(len(rates), dtype=float)
+    if orders is not None and has_memory(orders):
+        return _with_memory(
+            [(0, system)], initial[None], rates[None], np.ones_like(rates[None]), orders[None]
+        )[0]
     in_time = rates[0] if (rates == rates[0]).all() else rate_spline(days, rates)
-    problem = system, system.rescaled(initial), in_time, days
-    if alpha == 1:
-        return reference.solve(*problem, rtol=1e-7)
-    return fractional.solve(*problem, alpha, 1 / _steps_a_day(system, initial, rates), averaged=True)
+    return reference.solve(system, initial, in_time, days, rtol=1e-7)
+
+
+def has_memory(orders: np.ndarray | None) -> bool:
+    return orders is not None and bool((orders < 1).any())
 
 
 def solve_runs(
@@ -62,26 +68,49 @@ def solve_runs(
 
 
 def solve_runs_with_memory(
-    system: System,
+    periods: list[tuple[int, System]],
     starts: np.ndarray,
     rates: np.ndarray,
     factors: np.ndarray,
     tallied: np.ndarray,
     orders: np.ndarray,
 ) -> Runs:
-    """As `solve_runs`, from day 0 and with an order for each run. The first run sets the step."""
-    days = np.arange(rates.shape[1], dtype=float)
-    steps = _steps_a_day(system, starts[0], rates[0] * factors[0])
-    grid = np.arange(steps * days[-1] + 1) / steps
-    on_grid = rate_spline(days, rates.swapaxes(0, 1))(grid).swapaxes(0, 1) * factors[:, grid.astype(int)]
-    states = fractional_batch.solve(system, starts, on_grid, 1 / steps, days, orders)
-    return Runs(states, mean_flows(system, states, rates, factors) @ tallied)
+    """As `solve_runs`, from day 0, with `orders` for each run and the system from each day of `periods`."""
+    states = _with_memory(periods, starts, rates, factors, orders)
+    return Runs(states, mean_flows(periods, states, rates, factors) @ tallied)
+
+
+def _with_memory(
+    periods: list[tuple[int, System]],
+    starts: np.ndarray,
+    rates: np.ndarray,
+    factors: np.ndarray,
+    orders: np.ndarray,
+) -> np.ndarray:
+    """The first run sets the step."""
+    days, system = np.arange(rates.shape[1], dtype=float), periods[0][1]
+    mesh = graded_mesh(days[-1], 1 / _steps_a_day(system, starts[0], rates[0] * factors[0]))
+    rates, orders = (rate_spline(days, part.swapaxes(0, 1))(mesh).swapaxes(0, 1) for part in (rates, orders))
+    rates *= factors[:, mesh.astype(int)]
+    return fractional_batch.solve(system, starts, rates, mesh, days, orders.clip(max=1), later=periods[1:])
 
 
 def mean_flows(
-    system: System, states: np.ndarray, rates: np.ndarray, factors: np.ndarray, first_day: int = 0
+    periods: list[tuple[int, System]], states: np.ndarray, rates: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
-    """`(..., days - 1, flows)`, by the trapezoid rule. A day's factors hold at both its ends."""
+    """`(..., days - 1, flows)`, and 0 before the first of the `periods`."""
+    flows = np.zeros((*states.shape[:-2], states.shape[-2] - 1, len(periods[0][1].flows)))
+    for day, system in periods:
+        flows[..., day:, :] = _trapezoid(
+            system, *(part[..., day:, :] for part in (states, rates, factors)), day
+        )
+    return flows
+
+
+def _trapezoid(
+    system: System, states: np.ndarray, rates: np.ndarray, factors: np.ndarray, first_day: int
+) -> np.ndarray:
+    """A day's factors hold at both its ends."""
     days = first_day + np.arange(states.shape[-2], dtype=float)
     opening, closing = (
         system.equations.flows(states[..., end, :], rates[..., end, :] * factors[..., :-1, :], days[end])
@@ -96,7 +125,23 @@ def _steps_a_day(system: System, initial: np.ndarray, rates: np.ndarray) -> int:
     return math.ceil(5 * np.clip(fastest, 1, 20))
 
 
-def running_total(daily: np.ndarray, alpha: float = 1.0) -> np.ndarray:
-    """From 0, of a flow with these daily means. With memory, a total obeys `D^α total = flow`."""
-    memory = l1.weights(np.arange(float(len(daily))), 1 - alpha, 1.0, False, np, math.lgamma)
-    return np.r_[0, np.convolve(memory, daily)[: len(daily)]]
+def running_totals(daily: np.ndarray, orders: np.ndarray | None) -> np.ndarray:
+    """`(..., days, flows)` from 0, of flows with the means `daily` between those days.
+
+    With memory, a total obeys `D^α total = flow`. `orders` are `(..., days, equal groups of flows)`.
+    """
+    if orders is None or not has_memory(orders):
+        return np.pad(daily.cumsum(axis=-2), [*[(0, 0)] * (daily.ndim - 2), (1, 0), (0, 0)])
+    days = np.arange(daily.shape[-2] + 1.0)
+    mesh = graded_mesh(days[-1], 1.0)
+    within = ((mesh[1:] + mesh[:-1]) / 2).astype(int).clip(max=len(days) - 2)
+    orders = (
+        orders[..., :1, :]
+        if (orders == orders[..., :1, :]).all()
+        else on_steps(orders, True, -2)[..., within, :]
+    )
+    memory = Memory.on(mesh, averaged=True)
+    totals = memory.of_series(memory.increments, daily[..., within, :], orders).cumsum(axis=-2)
+    flat = np.moveaxis(totals, -2, 0).reshape(len(within), -1)
+    found = interpolate(days, mesh, np.pad(flat, ((1, 0), (0, 0))))
+    return np.moveaxis(found.reshape(len(days), *daily.shape[:-2], -1), 0, -2)

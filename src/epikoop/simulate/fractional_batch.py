@@ -1,65 +1,152 @@
-"""The fractional model for many starts, rates and orders at once, by the averaged L1 scheme."""
+"""The fractional model for many runs at once, on any mesh, with orders that may differ by time and group."""
 
-import math
-from contextlib import suppress
+from collections.abc import Sequence
 
 import numpy as np
 
-from epikoop.errors import InputError
 from epikoop.model.system import System
-from epikoop.simulate import fractional, l1
-from epikoop.simulate.stepping import interpolate
+from epikoop.simulate.memory import MARGIN, Memory, on_steps
+from epikoop.simulate.stepping import interpolate, transfer
 
-_MOST_STEPS = 3000  # past which the FFTs of `fractional.solve` are quicker than a plain sum over the memory
-_MOST_ITERATIONS = 15
+_STATES_AT_ONCE = 1000  # in a block of steps. With more, its further iterations cost more than Python's loop
+_MOST_ITERATIONS, _MOST_STIFF_ITERATIONS = 40, 500
 _TOLERANCE = 1e-11
 
 
 def solve(
-    system: System, starts: np.ndarray, rates: np.ndarray, step: float, times: np.ndarray, orders: np.ndarray
+    system: System,
+    starts: np.ndarray,
+    rates: np.ndarray,
+    mesh: np.ndarray,
+    times: np.ndarray,
+    orders: np.ndarray,
+    averaged: bool = True,
+    later: Sequence[tuple[float, System]] = (),
 ) -> np.ndarray:
     """`(runs, times, states)`, and NaN for a run that cannot be solved.
 
-    `rates` is `(runs, grid, rates)`, on a grid from day 0 with this `step` that covers the `times`.
+    Args:
+        system: the model.
+        starts: `(runs, states)`, at the mesh's first point, where the memory starts.
+        rates: `(runs, mesh, rates)`.
+        mesh: increasing times, as of `graded_mesh`.
+        times: within the mesh.
+        orders: `(runs, mesh, groups)`. Either of the last two axes may have a length of 1.
+        averaged: see `Memory`. Where it overshoots below zero, the run is solved by the plain scheme.
+        later: each takes the place of `system` from its time on, as where contacts change.
     """
-    grid = step * np.arange(rates.shape[1])
-    states = np.full((len(starts), len(grid), starts.shape[1]), np.nan)
-    if len(grid) <= _MOST_STEPS:
-        states = _marched(system, starts, rates, step, orders)
-    for run in np.flatnonzero(~(states >= 0).all(axis=(1, 2))):  # those that are stiff
-        states[run] = _alone(system, starts[run], rates[run], grid, orders[run])
-    return np.array([interpolate(times, grid, run) for run in states])
+    with np.errstate(all="ignore"):
+        states = _March([(mesh[0], system), *later], starts, rates, mesh, orders, averaged).states
+    found = np.array([interpolate(times, mesh, run) for run in states])
+    found[failed := ~np.isfinite(states).all(axis=(1, 2))] = np.nan
+    if averaged and failed.any():
+        found[failed] = solve(
+            system, starts[failed], rates[failed], mesh, times, orders[failed], False, later
+        )
+    return found
 
 
-@np.errstate(all="ignore")
-def _marched(
-    system: System, starts: np.ndarray, rates: np.ndarray, step: float, orders: np.ndarray
-) -> np.ndarray:
-    """A step at a time, by Picard iteration. NaN from where that does not settle."""
-    steps, rhs = rates.shape[1] - 1, system.equations.rhs
-    lags = np.arange(float(steps))
-    backwards = np.array([l1.weights(lags, alpha, step, True, np, math.lgamma)[::-1] for alpha in orders])
-    changes = np.zeros((*starts.shape, steps))
-    states = [starts]
-    slope = rhs(starts, rates[:, 0], 0.0)
-    for n in range(steps):
-        known = slope / 2 - (changes[..., :n] @ backwards[:, -1 - n : -1, None])[..., 0]
-        change = changes[..., max(n - 1, 0)]
+class _March:
+    """Chunk by chunk. Inside, arrays are `(runs, groups, steps, a group's states)`."""
+
+    def __init__(
+        self,
+        periods: Sequence[tuple[float, System]],
+        starts: np.ndarray,
+        rates: np.ndarray,
+        mesh: np.ndarray,
+        orders: np.ndarray,
+        averaged: bool,
+    ) -> None:
+        self._rates, self._mesh, self._averaged = rates, mesh, averaged
+        firsts, self._systems = zip(*periods, strict=True)
+        self._period = np.searchsorted(firsts, on_steps(mesh, averaged=True)) - 1  # of each step
+        self._longest = longest = max(1, _STATES_AT_ONCE // starts.size)
+        self.states = np.repeat(starts[:, None], len(mesh), axis=1)
+        self._apart = self._by_group(self.states, len(self._systems[0].shares))  # a view
+        memory = Memory.on(mesh, averaged)
+        is_constant = np.allclose(orders, orders[:, :1], rtol=1e-14, atol=0)
+        orders = orders[:, :1] if is_constant else on_steps(orders, averaged, axis=1)
+        orders = memory.chunked_orders(orders.swapaxes(1, 2))
+        self._recent = np.zeros_like(self._apart[:, :, :1]).repeat(MARGIN + memory.length, axis=2)
+        modes = np.zeros_like(self._recent[:, :, :1]).repeat(memory.modes, axis=2)
+        for chunk, first in enumerate(range(0, len(mesh) - 1, memory.length)):
+            self._first, self._longest = first, min(2 * self._longest, longest)
+            self._near, far = memory.weights(chunk, orders[:, :, chunk])
+            self._of_modes = far @ modes
+            self._advance(0, min(memory.length, len(mesh) - 1 - first))
+            modes = memory.handed_on(chunk, modes, self._recent)
+            self._recent[:, :, :MARGIN] = self._recent[:, :, -MARGIN:]
+
+    def _advance(self, start: int, stop: int) -> None:
+        """Over these steps of the chunk: at once if Picard iteration settles, or else by halves."""
+        period, last = self._period[[self._first + start, self._first + stop - 1]]
+        if stop - start <= self._longest and period == last:
+            self._equations = self._systems[period].equations
+            known = slice(None, MARGIN + start)
+            past = (
+                self._of_modes[:, :, start:stop]
+                + self._near[..., start:stop, known] @ self._recent[:, :, known]
+            )
+            own = self._near[..., start:stop, MARGIN + start : MARGIN + stop]
+            points = slice(self._first + start, self._first + stop + 1)
+            unsettled = self._picard(points, own, past)
+            if stop - start == 1 and unsettled.any():
+                self._stiff_step(points.start, own, past, unsettled)
+            if stop - start == 1 or not unsettled.any():
+                self._recent[:, :, MARGIN + start : MARGIN + stop] = np.diff(
+                    self._apart[:, :, points], axis=2
+                )
+                return
+            self._longest = (stop - start + 1) // 2  # the next block is likely to be as stiff
+        self._advance(start, (start + stop) // 2)
+        self._advance((start + stop) // 2, stop)
+
+    def _picard(self, points: slice, own: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """Returns which runs did not settle. One that has failed before counts as settled."""
+        integral = np.linalg.inv(own).cumsum(axis=-2) if own.shape[-1] > 1 else 1 / own
+        states, before = self._apart[:, :, points], self._apart[:, :, points.start, None]
+        states[:, :, 1:] = before
+        is_alive = np.isfinite(before).all(axis=(1, 2, 3))
         for _ in range(_MOST_ITERATIONS):
-            slope = rhs(states[-1] + change, rates[:, n + 1], (n + 1) * step)
-            guess, change = change, (known + slope / 2) / backwards[:, -1:]
-            unsettled = np.abs(change - guess) > _TOLERANCE * (states[-1] + np.abs(change))
+            change = self._equations.rhs(self.states[:, points], self._rates[:, points], self._mesh[points])
+            change = on_steps(self._by_group(change, states.shape[1]), self._averaged, axis=2)
+            better = before + integral @ (change - past)
+            unsettled = is_alive & ~_have_settled(states[:, :, 1:], better, before)
+            states[:, :, 1:] = better
             if not unsettled.any():
                 break
-        changes[..., n] = np.where(unsettled, np.nan, change)
-        states.append(states[-1] + changes[..., n])
-    return np.stack(states, axis=1)
+        return unsettled | (states < 0).any(axis=(1, 2, 3))
+
+    def _stiff_step(self, point: int, own: np.ndarray, past: np.ndarray, runs: np.ndarray) -> None:
+        """Freezing the hazards in each iteration keeps it away from negative roots."""
+        equations, implicit = self._equations, 0.5 if self._averaged else 1.0
+        before = self._apart[runs, :, point]
+        state, rates = self.states[runs, point], self._rates[runs, point + 1]
+        opening = equations.rhs(state, self._rates[runs, point], self._mesh[point]).reshape(before.shape)
+        known = own[runs, :, 0] * before - past[runs, :, 0] + (1 - implicit) * opening
+        diagonal = own[runs] * np.eye(before.shape[-1])
+        for _ in range(_MOST_STIFF_ITERATIONS):
+            moves, inflow = transfer(equations, state, rates, self._mesh[point + 1])
+            matrices = diagonal - implicit * np.nan_to_num(moves).reshape(*before.shape, -1)
+            right = known + implicit * np.reshape(inflow, before.shape if np.ndim(inflow) else ())
+            guess = state.reshape(before.shape)
+            try:
+                better = np.linalg.solve(matrices, right[..., None])[..., 0]
+            except np.linalg.LinAlgError:
+                better = guess * np.nan
+            state = better.reshape(state.shape)
+            settled = _have_settled(guess, better, before)
+            if (settled | np.isnan(state).any(axis=1)).all():
+                break
+        is_sound = settled & (state.min(axis=1) > -_TOLERANCE)
+        self.states[runs, point + 1] = np.where(is_sound[:, None], state.clip(min=0), np.nan)
+
+    @staticmethod
+    def _by_group(states: np.ndarray, groups: int) -> np.ndarray:
+        return states.reshape(*states.shape[:2], groups, -1).swapaxes(1, 2)
 
 
-def _alone(
-    system: System, start: np.ndarray, rates: np.ndarray, grid: np.ndarray, order: float
-) -> np.ndarray | float:
-    step = grid[1]
-    with suppress(InputError, np.linalg.LinAlgError):
-        return fractional.solve(system, start, lambda t: rates[round(t / step)], grid, order, step, True)
-    return np.nan
+def _have_settled(guess: np.ndarray, better: np.ndarray, before: np.ndarray) -> np.ndarray:
+    are_close = np.abs(better - guess) <= _TOLERANCE * (np.abs(better) + before)
+    return (are_close & np.isfinite(better)).reshape(len(better), -1).all(axis=1)

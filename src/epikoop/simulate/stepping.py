@@ -30,19 +30,21 @@ def rate_spline(times: np.ndarray, rates: np.ndarray) -> Callable[[Any], np.ndar
 def transfer(
     equations: Equations, state: np.ndarray, rates: np.ndarray, time: float
 ) -> tuple[np.ndarray, np.ndarray | float]:
-    """`A` and `b` with `rhs = A @ state + b`, for one group. Only the diagonal of `A` is negative.
+    """`A` and `b` with `rhs = A @ state + b`. Only the diagonal of `A` is negative.
 
     So a step that is implicit in `state` stays positive. Whatever takes from a state is written as a
-    multiple of it, which is Patankar's trick.
+    multiple of it, which is Patankar's trick. With groups, each has its own, along a further axis.
     """
     m = equations.matrices
-    hazards = equations.hazards(state, rates, time)
+    shape = (*state.shape[:-1], *([equations.groups] if equations.groups else []), 1, -1)
+    hazards = equations.hazards(state, rates, time).reshape(shape)
     moves = (m.change.T * hazards) @ m.source_of.T
     if not len(m.unsourced):
         return moves, 0.0
-    changes = m.change.T * hazards * m.unsourced  # (states, flows)
+    changes = m.change.T * hazards * m.unsourced[..., None, :]  # (states, flows)
     drained = changes < 0
-    return moves + changes @ drained.T / (state + 1e-200), changes @ ~drained.any(axis=0)
+    moves = moves + changes @ drained.swapaxes(-1, -2) / (state.reshape(shape) + 1e-200)
+    return moves, (changes @ ~drained.any(axis=-2)[..., None])[..., 0]
 
 
 def speed(system: System, states: np.ndarray, rates: np.ndarray, times: Any) -> np.ndarray:

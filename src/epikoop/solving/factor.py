@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from epikoop.solving.fronts import Fronts
-from epikoop.solving.jacobians import Block, widened
+from epikoop.solving.jacobians import Block, padded, widened
 from epikoop.solving.ranks import total
 
 _STRIP = 384  # rows of a front at a time
@@ -23,6 +23,7 @@ class Factor:
     fronts: Fronts
     triangles: list[Tensor]
     couplings: list[Tensor]
+    ties: list[Tensor | None]  # see `Fronts`
 
     def solve(self, right: Tensor) -> Tensor:
         """`(RᵀR)⁻¹ right`, for a vector."""
@@ -30,18 +31,24 @@ class Factor:
 
     def forward(self, right: Tensor) -> Tensor:
         """`R⁻ᵀ right`."""
-        right = right.clone()
-        for pivots, rest, triangle, coupling in self._parts():
+        fronts = self.fronts
+        right = padded(right, fronts.extent)
+        for k, (pivots, rest, triangle, coupling) in enumerate(self._parts()):
+            if (tie := self.ties[k]) is not None:
+                right.index_add_(0, fronts.columns[k], tie.T @ right[fronts.carried[k]])
             right[pivots] = solved = solve_triangular(triangle.T, right[pivots], upper=False)
             right.index_add_(0, rest, coupling.T @ solved, alpha=-1)
-        return right
+        return right[: fronts.size]
 
     def backward(self, right: Tensor) -> Tensor:
         """`R⁻¹ right`. This turns independent standard normals into a draw with the covariance `(RᵀR)⁻¹`."""
-        right = right.clone()
-        for pivots, rest, triangle, coupling in reversed(self._parts()):
+        fronts = self.fronts
+        right = padded(right, fronts.extent)
+        for k, (pivots, rest, triangle, coupling) in reversed(list(enumerate(self._parts()))):
             right[pivots] = solve_triangular(triangle, right[pivots] - coupling @ right[rest], upper=True)
-        return right
+            if (tie := self.ties[k]) is not None:
+                right[fronts.carried[k]] = tie @ right[fronts.columns[k]]
+        return right[: fronts.size]
 
     def diagonal(self) -> Tensor:
         """In the order of the unknowns."""
@@ -65,6 +72,8 @@ class Factor:
             inverse = solve_triangular(triangle, identity, upper=True)
             root = torch.block_diag(inverse, handed_on)
             root[:n, n:] = -solve_triangular(triangle, coupling, upper=True) @ handed_on
+            if (tie := self.ties[stretch]) is not None:
+                root = torch.cat([tie @ root, root])
             for block in own:
                 yield block, root[self.fronts.places(block)]
             handed_on = narrowed(root[self.fronts.handed[stretch]])
@@ -72,7 +81,8 @@ class Factor:
     def blocks(self) -> list[Block]:
         """The rows of `R`, which can stand for those of `J`."""
         rows = [torch.cat(pair, dim=1) for pair in zip(self.triangles, self.couplings, strict=True)]
-        return [Block(k, slice(None), self.fronts.columns[k], rows[k]) for k in range(len(rows))]
+        fronts = self.fronts
+        return [Block(fronts.of(k), slice(None), fronts.columns[k], rows[k]) for k in range(len(rows))]
 
     def _parts(self) -> list[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each front: the unknowns that it eliminates, the rest, its triangle and its coupling."""
@@ -102,23 +112,29 @@ class NormalEquations:
     def __init__(self, fronts: Fronts, blocks: Sequence[Block], ridge: Tensor) -> None:
         self.fronts = fronts
         self._ridge = total(ridge)
-        self._parts = [ridge.new_zeros(len(columns), len(columns)) for columns in fronts.columns]
+        self._ties = fronts.ties
+        self._parts = [ridge.new_zeros(fronts.width(k), fronts.width(k)) for k in range(fronts.count)]
         for block in blocks:
-            _add_rows(self._parts[block.stretch], fronts.places(block), block)
+            _add_rows(self._parts[fronts.of(block.stretch)], fronts.places(block), block)
         self._parts = [total(part) for part in self._parts]
 
     def diagonal(self) -> Tensor:
-        diagonal = self._ridge.clone()
+        """Without what an unknown adds through the values that are carried."""
+        diagonal = padded(self._ridge, self.fronts.extent)
         for columns, part in zip(self.fronts.columns, self._parts, strict=True):
-            diagonal.index_add_(0, columns, part.diagonal())
-        return diagonal
+            diagonal.index_add_(0, columns, part.diagonal()[len(part) - len(columns) :])
+        return diagonal[: self.fronts.size]
 
     def hold(self, held: Tensor) -> None:
         """Take these unknowns out of the equations."""
         self._ridge = self._ridge * ~held
-        for columns, part in zip(self.fronts.columns, self._parts, strict=True):
-            places = held[columns].nonzero()[:, 0]
+        are_held = [padded(held, self.fronts.extent)[columns] for columns in self.fronts.columns]
+        for own, part in zip(are_held, self._parts, strict=True):
+            places = own.nonzero()[:, 0] + len(part) - len(own)
             part.index_fill_(0, places, 0).index_fill_(1, places, 0)
+        self._ties = [
+            tie if tie is None else tie * ~own for tie, own in zip(self._ties, are_held, strict=True)
+        ]
 
     def cholesky(self, damping: float = 0.0, more: Sequence[Block] = ()) -> Factor | None:
         """With `damping` on the diagonal and `more` rows, unless rounding has left the matrix singular."""
@@ -127,13 +143,21 @@ class NormalEquations:
         triangles = []
         couplings = []
         complement = ridge.new_zeros(0, 0)
-        for columns, n, handed, part, own in zip(
-            fronts.columns, fronts.pivots, fronts.handed, self._parts, fronts.sort(more), strict=True
+        for columns, n, handed, tie, part, own in zip(
+            fronts.columns,
+            fronts.pivots,
+            fronts.handed,
+            self._ties,
+            self._parts,
+            fronts.sort(more),
+            strict=True,
         ):
             front = part.clone()
             for block in own:
                 _add_rows(front, fronts.places(block), block)
             _add(front, handed, complement)
+            if tie is not None:
+                front = _substituted(front, tie)
             front.diagonal()[:n] += ridge[columns[:n]]
             lower, singular = torch.linalg.cholesky_ex(front[:n, :n].T)
             if singular:
@@ -142,7 +166,16 @@ class NormalEquations:
             complement = _add_gram(front[n:, n:], coupling, -1)
             triangles.append(lower.T)
             couplings.append(coupling)
-        return Factor(fronts, triangles, couplings)
+        return Factor(fronts, triangles, couplings, self._ties)
+
+
+def _substituted(front: Tensor, tie: Tensor) -> Tensor:
+    """The same quadratic form, once its first columns are `tie` times the others."""
+    n = len(tie)
+    corner = front[:n, :n].triu()
+    half = (corner - corner.diagonal().diag() / 2) @ tie + front[:n, n:]
+    product = tie.T @ half
+    return front[n:, n:] + product + product.T
 
 
 def _add_rows(front: Tensor, places: Tensor, block: Block) -> None:
@@ -171,17 +204,18 @@ def qr(fronts: Fronts, blocks: Sequence[Block], ridge: Tensor) -> Factor:
     triangles = []
     couplings = []
     left_over = ridge.new_zeros(0, 0)
-    for columns, n, handed, own in zip(
-        fronts.columns, fronts.pivots, fronts.handed, fronts.sort(blocks), strict=True
-    ):
-        width = len(columns)
-        rows = [widened(block.dense(), fronts.places(block), width) for block in own]
-        diagonal = torch.nn.functional.pad(ridge[columns[:n]].sqrt().diag(), (0, width - n))
-        upper = torch.linalg.qr(torch.cat([*rows, widened(left_over, handed, width), diagonal]), mode="r").R
+    for k, own in enumerate(fronts.sort(blocks)):
+        columns, n, tie, width = fronts.columns[k], fronts.pivots[k], fronts.ties[k], fronts.width(k)
+        parts = [widened(block.dense(), fronts.places(block), width) for block in own]
+        rows = torch.cat([*parts, widened(left_over, fronts.handed[k], width)])
+        if tie is not None:
+            rows = rows[:, len(tie) :] + rows[:, : len(tie)] @ tie
+        diagonal = torch.nn.functional.pad(ridge[columns[:n]].sqrt().diag(), (0, len(columns) - n))
+        upper = torch.linalg.qr(torch.cat([rows, diagonal]), mode="r").R
         triangles.append(upper[:n, :n])
         couplings.append(upper[:n, n:])
         left_over = upper[n:, n:]
-    return Factor(fronts, triangles, couplings)
+    return Factor(fronts, triangles, couplings, fronts.ties)
 
 
 class Precision:

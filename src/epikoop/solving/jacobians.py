@@ -1,5 +1,6 @@
 """Jacobians that store only what is not zero. Like a tensor, each multiplies a vector."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,6 +95,19 @@ class Pointwise:
         return product.view(units, outputs, columns).transpose(0, 1).flatten(0, 1)
 
 
+class Link(NamedTuple):
+    """What a stretch of time hands on of the past: values that are linear in the `columns`.
+
+    They are numbered on from the unknowns, and later links and blocks have them among their columns. So a
+    row that depends on all earlier unknowns can still be narrow.
+    """
+
+    stretch: int
+    carried: Tensor
+    columns: Tensor
+    values: Tensor  # (carried, columns)
+
+
 class Block(NamedTuple):
     """Some rows of a Jacobian, at the only columns in which they are not zero."""
 
@@ -101,6 +115,7 @@ class Block(NamedTuple):
     rows: Tensor | slice
     columns: Tensor
     values: Tensor | Pointwise
+    links: Sequence[Link] = ()  # the whole chain, from the earliest, if any column is carried
 
     def dense(self) -> Tensor:
         return self.values.to_dense()
@@ -115,16 +130,22 @@ class Blocks:
     shape: tuple[int, int]
 
     def __matmul__(self, vector: Tensor) -> Tensor:
-        product = vector.new_zeros(self.shape[0])
+        product, links = vector.new_zeros(self.shape[0]), links_of(self.blocks)
+        vector = padded(vector, extent_of(links, len(vector)))
+        for link in links:
+            vector[link.carried] = link.values @ vector[link.columns]
         for block in self.blocks:
             product[block.rows] = block.values @ vector[block.columns]
         return product
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        product = vector.new_zeros(self.shape[1])
+        links = links_of(self.blocks)
+        product = vector.new_zeros(extent_of(links, self.shape[1]))
         for block in self.blocks:
             product.index_add_(0, block.columns, transposed_times(block.values, vector[block.rows]))
-        return product
+        for link in reversed(links):
+            product.index_add_(0, link.columns, product[link.carried] @ link.values)
+        return product[: self.shape[1]]
 
 
 @dataclass(frozen=True)
@@ -181,6 +202,21 @@ def blocks_of(jacobian: Jacobian) -> list[Block]:
     return jacobian.blocks if isinstance(jacobian, Blocks) else []
 
 
+def links_of(blocks: Sequence[Block]) -> list[Link]:
+    """Chain after chain."""
+    return [link for chain in {id(block.links): block.links for block in blocks}.values() for link in chain]
+
+
+def extent_of(links: Sequence[Link], size: int) -> int:
+    """The places for so many unknowns and for all that is carried."""
+    return int(torch.stack([link.carried[-1] for link in links]).max()) + 1 if links else size
+
+
+def padded(rows: Tensor, count: int) -> Tensor:
+    """A copy, with zeros up to so many rows."""
+    return torch.cat([rows, rows.new_zeros(count - len(rows), *rows.shape[1:])])
+
+
 def to_dense(jacobian: Jacobian) -> Tensor:
     if isinstance(jacobian, Tensor):
         return jacobian
@@ -189,10 +225,13 @@ def to_dense(jacobian: Jacobian) -> Tensor:
     if isinstance(jacobian, Diagonal):
         return nn.functional.pad(jacobian.factors.diag(), (jacobian.before, jacobian.after))
     parts = [block.dense() for block in jacobian.blocks]
-    matrix = parts[0].new_zeros(jacobian.shape)
+    (rows, size), links = jacobian.shape, links_of(jacobian.blocks)
+    matrix = parts[0].new_zeros(rows, extent_of(links, size))
     for block, part in zip(jacobian.blocks, parts, strict=True):
-        matrix[block.rows] = widened(part, block.columns, jacobian.shape[1])
-    return matrix
+        matrix[block.rows] = widened(part, block.columns, matrix.shape[1])
+    for link in reversed(links):
+        matrix.index_add_(1, link.columns, matrix[:, link.carried] @ link.values)
+    return matrix[:, :size]
 
 
 def widened(rows: Tensor, places: Tensor, width: int) -> Tensor:

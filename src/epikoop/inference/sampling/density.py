@@ -79,8 +79,11 @@ class Density:
     def states(self, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """`(points, times, states)`, from day 0. NaN where it cannot be solved, or a flow runs backwards."""
         method, system = self.method, self.method.system
-        step = method.observations.collocation_step / getattr(method.options, "substeps", 1)
+        step = method.observations.collocation_step
         grid = step * np.arange(np.ceil(times[-1] / step) + 2)
+        if method.options.has_order:  # the fit's own, so that both have the same error
+            mesh = method.get_buffer("mesh").numpy()
+            grid = mesh[: np.searchsorted(mesh, times[-1]) + 2]
         on_grid = torch.tensor(grid)
 
         def inputs(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,11 +93,11 @@ class Density:
         starts, rates = (part.numpy() for part in self._at_each(points, inputs))
         starts = system.rescaled(starts.clip(min=0))
         if method.options.has_order:
-            orders = self.values(points, grid[:1])["alpha"][:, 0]
-            states = fractional_batch.solve(system, starts, rates, step, times, orders)
+            orders = self._at_each(points, lambda _: method.curves.orders(on_grid)).numpy()
+            states = fractional_batch.solve(system, starts, rates, grid, times, orders)
         else:
             states = batch.solve(system, starts, rates, grid, times)
-        nearest = np.rint(times / step).astype(int)
+        nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
         states[runs_backwards(system, states, rates[:, nearest], times).any(axis=(1, 2))] = np.nan
         return states
 

@@ -32,16 +32,15 @@ class Linearisation(nn.Module):
     def __init__(self, method: "NetworkMethod") -> None:
         super().__init__()
         observations, curves = method.observations, method.curves
-        times = torch.tensor(np.union1d(observations.collocation()[0], observations.days))
-        bases = _bases(method, times)
-        unknowns = _unknowns(method)
+        times = self._times(method)
+        bases = bases_at(method, times)
+        unknowns = unknowns_of(method)
         self.size = len(unknowns.owners) + unknowns.weights.numel()
-        units_a_stretch = max(_PIVOTS // len(unknowns.weights), _FEWEST_UNITS)
-        stretch = bases.features.indices[:, 0] // units_a_stretch
-        self._joins = times[1:][stretch.diff() > 0].tolist()
+        self._joins = self._joins_of(method, times, bases)
         self.supports = nn.ModuleList(Support(bases, points, unknowns) for points in self._split(times))
         self._points = self._split(torch.tensor(observations.collocation()[0]))
-        self.data_rows = self._data_rows(method, method.sampler)
+        self.sampler = self._sampler(method)
+        self.data_rows = self._data_rows(method, self.sampler) if self.sampler else nn.ModuleList()
         self.priors = stretches.prior_rows(curves, self.supports)
         self._n_priors = len(curves.prior())
         is_share = [curve.name == "population_share" for curve in method.learned]
@@ -68,7 +67,7 @@ class Linearisation(nn.Module):
 
         is_whole = len(batch.times) == self._points[-1].stop  # or else it is one rank's share
         points = self._points if is_whole else self._split(batch.times)
-        return self._pointwise(*_differentiated(method, batch.times, function, orders=2), points)
+        return self._pointwise(*differentiated(method, batch.times, function, orders=2), points)
 
     def daily(self, method: "NetworkMethod", days: Tensor) -> Blocks:
         """Of the logarithms of `states + floor` and the learned curves' coordinates, day by day."""
@@ -77,7 +76,7 @@ class Linearisation(nn.Module):
             sizes = method.states_of(outputs[:, 0]) + method.floor
             return torch.cat([sizes.clamp(min=1e-300).log(), shifts], dim=1)
 
-        return self._pointwise(*_differentiated(method, days, function, orders=1), self._split(days))
+        return self._pointwise(*differentiated(method, days, function, orders=1), self._split(days))
 
     def sampled(
         self, method: "NetworkMethod", sampler: Sampler, elementwise: Callable[[Tensor], Tensor]
@@ -98,8 +97,8 @@ class Linearisation(nn.Module):
             own_share = (share * (shifts @ self.is_share).exp())[:, None]
             return torch.where(sampler.are_people, own_share, 1.0) * torch.cat(parts, dim=1)
 
-        bases, derivatives = _differentiated(method, times, streams, orders=1)
-        data_rows: Any = self.data_rows if sampler is method.sampler else self._data_rows(method, sampler)
+        bases, derivatives = differentiated(method, times, streams, orders=1)
+        data_rows: Any = self.data_rows if sampler is self.sampler else self._data_rows(method, sampler)
         sums = times.new_zeros(len(sampler.row_of_sum))
         for part in data_rows:
             part.add_to(sums, derivatives.rows)
@@ -124,8 +123,21 @@ class Linearisation(nn.Module):
         """Of `factor` times the curves' priors, which are linear."""
         return Blocks([part(factor) for part in self.priors], (self._n_priors, self.size))
 
+    def _times(self, method: Any) -> Tensor:
+        """All at which a row may stand by itself."""
+        return torch.tensor(np.union1d(method.observations.collocation()[0], method.observations.days))
+
+    def _joins_of(self, method: Any, times: Tensor, bases: Bases) -> list[float]:
+        """The times at which the stretches meet."""
+        units_a_stretch = max(_PIVOTS // method.decoder.readout.out_features, _FEWEST_UNITS)
+        return times[1:][(bases.features.indices[:, 0] // units_a_stretch).diff() > 0].tolist()
+
+    def _sampler(self, method: Any) -> Sampler | None:
+        """Of the data whose rows are sums of local values."""
+        return method.sampler
+
     def _data_rows(self, method: "NetworkMethod", sampler: Sampler) -> nn.ModuleList:
-        return stretches.data_rows(sampler, self._joins, _bases(method, sampler.times), _unknowns(method))
+        return stretches.data_rows(sampler, self._joins, bases_at(method, sampler.times), unknowns_of(method))
 
     def _pointwise(self, bases: Bases, derivatives: Derivatives, splits: list[slice]) -> Blocks:
         blocks = []
@@ -142,11 +154,11 @@ class Linearisation(nn.Module):
 
 
 @torch.no_grad()
-def _bases(method: "NetworkMethod", times: Tensor) -> Bases:
+def bases_at(method: "NetworkMethod", times: Tensor) -> Bases:
     return Bases.at(times, method.decoder.local_features(method.basis(times)), method.learned)
 
 
-def _differentiated(
+def differentiated(
     method: "NetworkMethod", times: Tensor, function: Callable[[Tensor, Tensor], Tensor], orders: int
 ) -> tuple[Bases, Derivatives]:
     basis = method.basis(times)
@@ -155,7 +167,7 @@ def _differentiated(
     return bases, Derivatives.of(function, outputs, len(method.learned))
 
 
-def _unknowns(method: "NetworkMethod") -> Unknowns:
+def unknowns_of(method: "NetworkMethod") -> Unknowns:
     sizes = [len(curve.coefficients) for curve in method.learned]
     outputs = method.decoder.readout.out_features
     first = sum(sizes)
