@@ -144,6 +144,8 @@ def test_runs_with_memory_are_those_solved_alone():
     system, start, days = System(Model.parse("SIR", "dynamics")), np.array([0.99, 0.01, 0]), np.arange(21.0)
     rates, orders = np.array([[0.5, 0.1], [0.3, 0.2], [5, 1]]), np.array([0.7, 1, 0.8])  # the last is stiff
     on_grid = rates[:, None].repeat(81, axis=1)
-    solved = fractional_batch.solve(system, np.tile(start, (3, 1)), on_grid, 0.25, days, orders)
+    solved = fractional_batch.solve(
+        system, np.tile(start, (3, 1)), on_grid, np.arange(81) / 4, days, orders[:, None, None]
+    )
     for found, own, order in zip(solved, rates, orders, strict=True):
         assert found == pytest.approx(fractional.solve(system, start, own, days, order, 0.25, True), rel=1e-7)

@@ -243,7 +243,6 @@ def test_the_scenario_command(lockdown_run, lockdown_folder, tmp_path, capsys):
         ({"it": {"column": "lving"}}, {}, "Did you mean 'living'"),
         (LOCKDOWN, {"model": "KPINN"}, "KPINN is too smooth to follow lockdown"),
         (LOCKDOWN, {"model": "EDMD"}, "EDMD cannot take effects"),
-        (None, {"model": "FractionalPINN", "model.demography.births": 5}, "cannot take demography"),
         (None, {"model.demography": {"births": 5, "deaths": 1e5}}, "falls to 0"),
         (None, {"model.rates.gamma": 5000}, "give its flow drawn_from"),
         (None, {"data.known_ahead": ["living"]}, "no column of the model's"),

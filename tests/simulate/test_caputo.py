@@ -6,6 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 from pycaputo.differentiation import caputo, diff
 from pycaputo.grid import make_uniform_points
+from scipy import special
 from torch.func import jacfwd, jacrev, vmap
 
 from epikoop.simulate.caputo import Caputo
@@ -39,6 +40,22 @@ def test_the_averaged_order_is_two(alpha):
         return np.abs(Caputo(1 / steps, averaged=True)(tensor(t**3), tensor(alpha)).numpy() - exact).max()
 
     assert np.log2(error(400) / error(800)) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize(("averaged", "error"), [(False, 1e-3), (True, 1e-5)])
+def test_a_changing_order_has_its_closed_form(averaged, error):
+    t = np.linspace(0, 1, 1001)
+    alpha = 0.95 - 0.75 * t
+    exact = 2 * t ** (2 - alpha) / special.gamma(3 - alpha)
+    found = Caputo(1e-3, averaged)(tensor(t**2), tensor(alpha)).numpy()
+    assert_allclose(found[20:], ((exact[1:] + exact[:-1]) / 2 if averaged else exact[1:])[20:], atol=error)
+
+
+@both_schemes
+@pytest.mark.parametrize("alpha", [0.1, 0.6, 1])
+def test_the_exponentials_stand_for_the_whole_past(averaged, alpha):
+    values, layer = noise(3000, 2).cumsum(0), Caputo(0.25, averaged)
+    assert_allclose(layer(values, tensor([alpha] * 3000)), layer(values, tensor(alpha)), rtol=1e-6)
 
 
 @short_and_long

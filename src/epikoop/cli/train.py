@@ -129,6 +129,7 @@ def _announce(method: "Method") -> None:
 def _show_results(fit: "Fit") -> None:
     from epikoop.inference.parameters import label
     from epikoop.inference.verdicts import VERDICTS
+    from epikoop.report import memory
 
     for warning in fit.warnings:
         print(f"Warning: {warning}")
@@ -143,7 +144,7 @@ def _show_results(fit: "Fit") -> None:
     for remark in fit.background.remarks:
         print(f"Data: {remark}")
     print(f"Status: {fit.status}")
-    for finding in fit.outlook.findings if fit.outlook else []:
+    for finding in [*memory.findings(fit), *(fit.outlook.findings if fit.outlook else [])]:
         print(*finding)
 
 

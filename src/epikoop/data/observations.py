@@ -148,3 +148,4 @@ class Background(Options):
     held_out: list[Stream] = []
     true_parameters: dict[str, float] = {}
     true_trajectory: dict[str, list[float]] = {}  # on `Observations.days`
+    true_orders: list[float] = []  # likewise, if the order changes

@@ -170,8 +170,8 @@ class Simulation(Options):
         if not (is_valid := (orders > 0) & (orders <= 1)).all():
             at = is_valid.argmin()
             raise InputError(
-                f"alpha: is {orders[at]:.4g} on day {times[at]:.4g}, but must be above 0 and at most 1, in the "
-                "horizon too. Hold it there with min and max."
+                f"alpha: is {orders[at]:.4g} on day {times[at]:.4g}, but must be above 0 and at most 1, "
+                "in the horizon too. Hold it there with min and max."
             )
         return orders
 

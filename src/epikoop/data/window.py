@@ -51,6 +51,9 @@ def from_simulation(
             "alpha": float(simulation.orders(np.array([simulation.days]))[0]),
             **simulation.rates,
         },
+        true_orders=simulation.orders(observations.days).tolist()
+        if isinstance(simulation.alpha, str)
+        else [],
         true_trajectory=dict(zip(simulation.names, truth.T.tolist(), strict=True)),
     )
 

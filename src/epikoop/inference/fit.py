@@ -13,6 +13,7 @@ from epikoop.inference import averaging, checks, estimates, refits
 from epikoop.inference.accuracy import errors
 from epikoop.inference.forecast import outlier_warnings
 from epikoop.inference.laplace import Posterior, laplace
+from epikoop.inference.memory import Weighing, can_weigh_memory, judge_order, weigh_memory
 from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
 from epikoop.inference.parameters import trade_offs
@@ -45,6 +46,7 @@ class Fit:
     trade_offs: list[tuple[str, str, float]] = field(default_factory=list)
     regimes: Regimes | None = None  # `method` is that of the likeliest
     outlook: Outlook | None = None
+    memory: Weighing | None = None  # of a fractional fit
 
     @property
     def posterior(self) -> Posterior | None:
@@ -89,7 +91,7 @@ class Fit:
 
     @cached_property
     def metrics(self) -> dict[str, float]:
-        return errors(self)
+        return errors(self) | (self.memory.metrics if self.memory else {})
 
     @cached_property
     def spectrum(self) -> pd.DataFrame | None:
@@ -107,7 +109,8 @@ def conclude(
     """Everything that follows from a trained method, and from any forecast that was made beside it."""
     if method.schedule.failure:
         return Fit(method, background, [method.schedule.failure])
-    own = _regimes(method, intervals, outlook)
+    memory = weigh_memory(method) if can_weigh_memory(method) else None
+    own = _regimes(memory.marginal.method if memory and memory.marginal else method, intervals, outlook)
     regimes = own
     forecast = averaging.forecast(own)
     if outlook and outlook.matters and forecast is not None:
@@ -132,6 +135,7 @@ def conclude(
     warnings += of_optima
     if posterior and intervals.method != "laplace":
         warnings += _replace_intervals(parameters, regimes, intervals, seed)
+    warnings += judge_order(parameters, memory) if memory else []
     return Fit(
         method=shown,
         background=background,
@@ -143,6 +147,7 @@ def conclude(
         trade_offs=trade_offs(shown, posterior),
         regimes=regimes,
         outlook=outlook,
+        memory=memory,
     )
 
 

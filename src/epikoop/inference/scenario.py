@@ -167,7 +167,7 @@ def _paired(
 
     totals = running_totals(flows * plan.people[:-1, None], None if orders is None else orders[:, None])
     gains = totals[:, :, -1] - totals[:, :, first]
-    return paths, gains if orders is None else sum(np.split(gains, groups, axis=-1))
+    return paths, gains if orders is None else np.sum(np.split(gains, groups, axis=-1), axis=0)
 
 
 def _solved(

@@ -44,7 +44,7 @@ def unchanged(fit: Fit) -> Unchanged | None:
     sampler = method.sampler_for(streams)
     days = np.arange(len(path), dtype=float)
     reporting = method.curves.reporting_from(values)
-    tallies = Tallies.of(sampler, method.curves.groups_with_an_order)
+    tallies = Tallies(sampler, method.curves.groups_with_an_order)
     daily = method.daily_counts(tallies, *map(torch.tensor, (days, path, rates, reporting))).numpy()
     orders = None if orders is None else orders[:, tallies.owners.numpy()]
     totals = running_totals((daily[1:] + daily[:-1]) / 2, orders) @ tallies.to_streams.numpy()

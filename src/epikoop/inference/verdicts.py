@@ -16,6 +16,7 @@ VERDICTS = {
     "bound": "not determined: rests on a bound",
     "grid": "not determined: the grid is too coarse",
     "rival": "not determined: another optimum fits as well",
+    "ordinary": "not determined: the data may have no memory",
     "fixed": "fixed, not estimated",
     "unknown": "no interval was computed",
 }

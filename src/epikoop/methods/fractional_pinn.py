@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 from torch import Tensor, nn
 
 from epikoop.data.collocation import Collocation
+from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.methods.networks.linearisation import Linearisation
 from epikoop.methods.networks.remembering import Remembering
@@ -164,12 +165,14 @@ class FractionalPINN(PINN):
             orders = self.curves.orders(self.mesh[:1])
         return orders if owners is None or orders.shape[1] == 1 else orders[:, owners]
 
-    def tallies(self, sampler: Sampler) -> Tallies:
-        return Tallies.of(sampler, self.curves.groups_with_an_order)
+    def sampler_for(self, streams: list[Stream], observations: Observations | None = None) -> Sampler:
+        sampler = super().sampler_for(streams, observations)
+        sampler.tallies = Tallies(sampler, self.curves.groups_with_an_order)
+        return sampler
 
     def _running_totals(self, sampler: Sampler, states: Tensor) -> Tensor:
         """A total obeys `D^α total = flow`, as `d` does."""
-        mesh, memory, tallies = self.mesh, self.memory, self.tallies(sampler)
+        mesh, memory, tallies = self.mesh, self.memory, sampler.tallies
         orders = self.orders_on_steps(tallies.owners)
         if not self.follows_breaks and orders.numel() == 1:  # a closed form, which even steps start better
             totals = Caputo(self._step)(self._integrated_flows(sampler, mesh, self(mesh)), 1 - orders[0, 0])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -40,6 +40,7 @@ class Sampler(nn.Module):
     are_cases: Tensor  # for each stream of counts
     are_people: Tensor  # for each stream
     units: Tensor
+    tallies: Any  # the `Tallies`, which a method with memory adds
     _stream_of_row: Tensor
     _sums: Tensor
     _cells: Tensor

@@ -1,17 +1,15 @@
 """The running totals behind a sampler's counts."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from epikoop.model.groups import group_of
 from epikoop.observation.sampler import Sampler
 
 
-class Tallies(NamedTuple):
-    """One for each stream of counts. Where groups differ in their memory, a sum over them has one for each."""
+class Tallies(nn.Module):
+    """One for each stream of counts. If `groups` differ in their memory, a sum over them has one for each."""
 
     masks: Tensor  # (flows, tallies)
     are_cases: Tensor
@@ -19,23 +17,25 @@ class Tallies(NamedTuple):
     owners: Tensor  # the group of each
     to_streams: Tensor  # (tallies, streams of counts)
 
-    @classmethod
-    def of(cls, sampler: Sampler, groups: tuple[str, ...]) -> "Tallies":
-        """`groups` are those to be kept apart, if any."""
+    def __init__(self, sampler: Sampler, groups: tuple[str, ...]) -> None:
+        super().__init__()
         pairs = [
             (stream, owner)
             for stream, name in enumerate(sampler.counted)
             for owner, group in enumerate(groups or [group_of(name)])
             if group_of(name) in (None, group)
         ]
-        device, count = sampler.masks.device, len(sampler.counted)
-        streams, owners = torch.tensor(np.array(pairs, dtype=np.int64).reshape(-1, 2).T, device=device)
-        flows = len(sampler.masks)
-        group_of_flow = torch.arange(flows, device=device) * max(len(groups), 1) // max(flows, 1)
-        return cls(
-            masks=sampler.masks[:, streams] * (group_of_flow[:, None] == owners),
-            are_cases=sampler.are_cases[streams],
-            are_people=sampler.are_people[len(sampler.are_people) - count :][streams],
-            owners=owners,
-            to_streams=(streams[:, None] == torch.arange(count, device=device)).to(sampler.masks.dtype),
+        streams, owners = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        masks, are_cases, are_people = (
+            part.numpy() for part in (sampler.masks, sampler.are_cases, sampler.are_people)
         )
+        group_of_flow = np.arange(len(masks)) * max(len(groups), 1) // len(masks)
+        arrays = {
+            "masks": masks[:, streams] * (group_of_flow[:, None] == owners),
+            "are_cases": are_cases[streams],
+            "are_people": are_people[streams - len(sampler.counted)],  # counts come last
+            "owners": owners,
+            "to_streams": np.eye(len(sampler.counted))[streams],
+        }
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.tensor(array), persistent=False)

@@ -30,7 +30,8 @@ class RateCurves(nn.ModuleDict):
 
     _loadings: Tensor  # (curves, the model's rates and then each group's reporting)
     learned_loadings: Tensor  # its rows for the `learned` curves
-    _in_orders: Tensor  # (curves, the one order or each group's)
+    _in_orders: Tensor  # (curves `of_order`, the one order or each group's): their exponents
+    _learned_in_orders: Tensor
 
     def __init__(
         self,
@@ -68,13 +69,17 @@ class RateCurves(nn.ModuleDict):
         self.register_buffer("_loadings", loadings, persistent=False)
         of_learned = loadings[[self._row[curve.name] for curve in self.learned]]
         self.register_buffer("learned_loadings", of_learned, persistent=False)
-        has_order = ORDER not in system.parameters
+        self._note_orders()
+
+    def _note_orders(self) -> None:
+        groups, has_order = self.system.groups, ORDER not in self.system.parameters
         self.of_order = [curve for curve in self.named.values() if has_order and curve.multiplies == ORDER]
-        differs = system.groups and any(curve.name in self.of_groups for curve in self.of_order)
-        self.groups_with_an_order = system.groups.names if system.groups and differs else ()
-        powers = [self.exponents[name] * (curve in self.of_order) for name, curve in self.named.items()]
-        in_orders = torch.tensor(np.array(powers)[:, : len(self.groups_with_an_order) or 1])
-        self.register_buffer("_in_orders", in_orders, persistent=False)
+        differs = any(curve.name in self.of_groups for curve in self.of_order)
+        self.groups_with_an_order = groups.names if groups and differs else ()
+        count = len(self.groups_with_an_order) or 1
+        for name, curves in {"_in_orders": self.of_order, "_learned_in_orders": self.learned}.items():
+            powers = [self.exponents[curve.name][:count] * (curve in self.of_order) for curve in curves]
+            self.register_buffer(name, torch.tensor(np.reshape(powers, (-1, count))), persistent=False)
 
     def _of_rules(
         self, groups: tuple[str, ...], by_group: Mapping[str, ByGroup], observations: Observations
@@ -177,14 +182,13 @@ class RateCurves(nn.ModuleDict):
     def shifting_orders(self, times: Tensor) -> Callable[[Tensor], Tensor]:
         """As `shifting`, for the orders."""
         orders = self._factors_of_orders(self._values(times, (ORDER,)))
-        powers = self._in_orders[[self._row[curve.name] for curve in self.learned]]
-        return lambda shifts: (orders * (shifts @ powers).exp()).clamp(max=1)
+        return lambda shifts: (orders * (shifts @ self._learned_in_orders).exp()).clamp(max=1)
 
     def _factors_of_orders(self, values: Mapping[str, Any]) -> Any:
         factors = [values[curve.name] for curve in self.of_order]
-        library, powers = library_of(factors[0]), self._in_orders[[self._row[c.name] for c in self.of_order]]
-        logs = library.log(library.stack(factors, -1))
-        return library.exp(logs @ (powers.cpu().numpy() if library is np else powers))
+        library = library_of(factors[0])
+        powers = self._in_orders.cpu().numpy() if library is np else self._in_orders
+        return library.exp(library.log(library.stack(factors, -1)) @ powers)
 
     def _values(self, times: Tensor, rates: Collection[str]) -> dict[str, Tensor]:
         return {name: curve(times) for name, curve in self.named.items() if curve.multiplies in rates}

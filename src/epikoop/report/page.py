@@ -8,7 +8,7 @@ from typing import Any
 from epikoop.files import write_text
 from epikoop.inference.fit import Fit
 from epikoop.model.groups import plain_name
-from epikoop.report import by_group, equations, tables
+from epikoop.report import by_group, equations, memory, tables
 from epikoop.report.diagram import diagram
 from epikoop.report.figures import overlay
 from epikoop.report.findings import findings
@@ -36,6 +36,7 @@ def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:
         images={name: b64encode(path.read_bytes()).decode() for name, path in paths.items()},
         tables=tables,
         by_group=by_group,
+        memory=memory,
         fits=fits,
     )
     write_text(folder / "report.html", page)

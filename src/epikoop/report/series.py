@@ -7,6 +7,7 @@ import pandas as pd
 
 from epikoop.inference.fit import Fit
 from epikoop.inference.quantile_table import target_of
+from epikoop.inference.quantities import changing_orders
 from epikoop.inference.trajectory import band_of
 from epikoop.inference.unchanged import unchanged
 from epikoop.model.groups import group_of, member, plain_name, split
@@ -42,6 +43,7 @@ def by_figure(fit: Fit) -> dict[str, list[PlotSeries]]:
     levels = fit.method.system.base.readouts
     shown = {plain_name(name) for name in observed}
     rates = [name for name in fit.method.curve if name in fit.trajectory and not group_of(name)]
+    orders = changing_orders(fit.method.curves)
     of_whole = [series for name, series in data.items() if not group_of(name)]
     summed = [_level(fit, name) for name in levels if name in shown and name not in observed]
     return {
@@ -54,7 +56,10 @@ def by_figure(fit: Fit) -> dict[str, list[PlotSeries]]:
             if fit.has_r
         ],
         "hidden": [_level(fit, name) for name in levels if name not in shown],
-        "rates": [PlotSeries(effects.title(fit, name), _daily(fit, name)) for name in rates],
+        "rates": [
+            PlotSeries(effects.title(fit, name), _daily(fit, name)) for name in rates if name not in orders
+        ]
+        + [_order(fit, name) for name in orders],
     }
 
 
@@ -88,6 +93,11 @@ def _daily(fit: Fit, name: str) -> pd.DataFrame:
     columns = dict(zip([name, *band_of(fit.method, name)], ["value", "lower", "upper"], strict=True))
     table = fit.trajectory.set_index("t").reindex(columns=columns)
     return table.rename(columns=columns).reindex(columns=_LINE)
+
+
+def _order(fit: Fit, name: str) -> PlotSeries:
+    truth = fit.background.true_orders or np.nan
+    return PlotSeries(f"{name}: the order, 1 without memory", _daily(fit, name).assign(truth=truth))
 
 
 def _level(fit: Fit, name: str) -> PlotSeries:

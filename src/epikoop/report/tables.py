@@ -8,6 +8,8 @@ from epikoop.inference.parameters import label
 from epikoop.inference.verdicts import VERDICTS
 from epikoop.model.groups import group_of
 from epikoop.model.system import System
+from epikoop.parameters.curves import ORDER
+from epikoop.parameters.options import Rate
 from epikoop.report import effects
 from epikoop.report.series import headline_counts, weekly_forecast
 from epikoop.report.wording import count_with_interval, day, interval, meaning, number, with_blanks
@@ -27,6 +29,8 @@ _ERRORS = {
 
 def estimates(fit: Fit) -> pd.DataFrame:
     truth = fit.background.true_parameters
+    if fit.background.true_orders and fit.method.options.rates.get(ORDER, Rate()).effects:
+        truth = {name: value for name, value in truth.items() if name != ORDER}  # its row leaves them out
     declared = System(fit.method.drivers.declared, fit.method.options.initial_state)
     of_effects = {curve.name: effects.meaning(curve) for curve in effects_of(fit.method)}
     rows = {

@@ -98,25 +98,21 @@ def _with_memory(
 def mean_flows(
     periods: list[tuple[int, System]], states: np.ndarray, rates: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
-    """`(..., days - 1, flows)`, and 0 before the first of the `periods`."""
-    flows = np.zeros((*states.shape[:-2], states.shape[-2] - 1, len(periods[0][1].flows)))
+    """`(..., days - 1, flows)`, by the trapezoid rule. A day's factors hold at both its ends.
+
+    They are 0 before the first of the `periods`.
+    """
+    days = np.arange(states.shape[-2], dtype=float)
+    flows = np.zeros((*states.shape[:-2], len(days) - 1, len(periods[0][1].flows)))
     for day, system in periods:
-        flows[..., day:, :] = _trapezoid(
-            system, *(part[..., day:, :] for part in (states, rates, factors)), day
+        opening, closing = (
+            system.equations.flows(
+                states[..., end, :], rates[..., end, :] * factors[..., day:-1, :], days[end]
+            )
+            for end in (slice(day, -1), slice(day + 1, None))
         )
+        flows[..., day:, :] = (opening + closing) / 2
     return flows
-
-
-def _trapezoid(
-    system: System, states: np.ndarray, rates: np.ndarray, factors: np.ndarray, first_day: int
-) -> np.ndarray:
-    """A day's factors hold at both its ends."""
-    days = first_day + np.arange(states.shape[-2], dtype=float)
-    opening, closing = (
-        system.equations.flows(states[..., end, :], rates[..., end, :] * factors[..., :-1, :], days[end])
-        for end in (slice(None, -1), slice(1, None))
-    )
-    return (opening + closing) / 2
 
 
 def _steps_a_day(system: System, initial: np.ndarray, rates: np.ndarray) -> int:

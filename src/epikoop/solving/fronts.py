@@ -27,12 +27,12 @@ class Fronts:
     def __init__(self, blocks: Sequence[Block], size: int) -> None:
         links = links_of(blocks)
         self.size, self.extent = size, extent_of(links, size)
-        self.count = 1 + max(part.stretch for part in (*blocks, *links))
+        self.count = 1 + max([block.stretch for block in blocks] + [link.stretch for link in links])
         self._runs_backwards = bool(links)
         everything = torch.arange(self.extent, device=blocks[0].columns.device)
         own_links = self.sort(links)
         touched = [
-            [part.columns for part in (*own, *more)]
+            [block.columns for block in own] + [link.columns for link in more]
             for own, more in zip(self.sort(blocks), own_links, strict=True)
         ]
         last = torch.full_like(everything, self.count - 1)

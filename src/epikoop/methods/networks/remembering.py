@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from epikoop.methods.networks.linearisation import Linearisation, bases_at, differentiated, unknowns_of
 from epikoop.methods.networks.support import Bases, Support
 from epikoop.observation.sampler import Sampler
-from epikoop.observation.tallies import Tallies
 from epikoop.simulate.memory import MARGIN, Memory, on_steps
 from epikoop.solving.flat import dense_jacobian
 from epikoop.solving.jacobians import Block, Blocks, Link, blocks_of
@@ -56,7 +55,7 @@ class Remembering(Linearisation):
         self.chunks = nn.ModuleList(Support(bases, span, unknowns) for span in self._spans)
         self._first_increment = self.size + len(self._spans) * memory.modes * len(method.floor)
         self.count_rows = nn.ModuleList(_count_rows(method) if observations.counts else ())
-        self._modes = memory.modes * (len(method.floor) + len(method.tallies(method.sampler).owners))
+        self._modes = memory.modes * (len(method.floor) + len(method.sampler.tallies.owners))
 
     def _times(self, method: Any) -> Tensor:
         return torch.cat([super()._times(method), method.mesh]).unique()
@@ -140,7 +139,7 @@ class Remembering(Linearisation):
 
     def _counts(self, method: "FractionalPINN", elementwise: Callable[[Tensor], Tensor]) -> list[Block]:
         mesh, memory, sampler, curves = method.mesh, method.memory, method.sampler, method.curves
-        tallies = method.tallies(sampler)
+        tallies = sampler.tallies
         size = len(tallies.owners)
         rates, reporting = curves.shifting(mesh), curves.reporting(mesh)
         of_reporting = curves.learned_loadings[:, len(method.system.rate_names) :]
@@ -285,7 +284,7 @@ class _CountRows(nn.Module):
 
 def _count_rows(method: "FractionalPINN") -> Iterator[_CountRows]:
     sampler, mesh = method.sampler, method.mesh.numpy()
-    tallies: Tallies = method.tallies(sampler)
+    tallies = sampler.tallies
     times = sampler.times.numpy()
     # Each piece between any two of these times takes its share of one step of the mesh.
     edges = np.union1d(times, mesh[mesh < times[-1]])

@@ -1,0 +1,90 @@
+"""The order of a fractional fit, with the drift of its rates integrated out.
+
+At a lower order the data respond more to a rate, so a smaller drift explains them. The joint optimum thus
+runs to a low order even without memory. The evidence at each order does not, since it counts how few of the
+drifts that the prior allows would fit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
+
+from epikoop.inference.evidence import Evidence, evidence_of
+from epikoop.inference.laplace import laplace, sd
+from epikoop.methods.method import Method
+from epikoop.methods.registry import restore, snapshot
+from epikoop.parameters.curves import ORDER
+
+_HELD = 1e-4  # the sd of a prior that holds the order's logarithm in place
+_NEGLIGIBLE = 4.0  # in the log of evidence, below its peak
+_LONGEST_STEP = 0.3  # in the order's logarithm
+_TOLERANCE = 0.1
+
+
+class Marginal(NamedTuple):
+    method: Method  # fitted at the likeliest order
+    lower: float  # of the order's 95% interval
+    upper: float
+    evidence: Evidence  # over all orders
+
+
+def trades_with_drift(method: Method) -> bool:
+    """Whether an order is learned beside a rate that drifts."""
+    curves = method.curves
+    return any(curve.learned for curve in curves.of_order) and any(
+        curve.drift and curve not in curves.of_order for curve in method.learned
+    )
+
+
+@torch.no_grad()
+def marginal_order(method: Method) -> Marginal | None:
+    """Nothing unless the order that all share is one number. It is fitted at a few, out from the optimum."""
+    curve = method.curve[ORDER]
+    if not (trades_with_drift(method) and curve.learned) or curve.drift:
+        return None
+    start, bounds = curve.coefficients.item(), curve.bounds
+    spread = float(sd(laplace(method).coefficients(ORDER)[0]))
+    fits = {start: _held(method, start)}
+    logs = {start: fits[start][1].log()}
+    for side in (1, -1):
+        at, step = start, 2 * spread
+        while logs[at] > max(logs.values()) - _NEGLIGIBLE and at != bounds[side > 0]:
+            before, at = at, float(np.clip(at + side * min(step, _LONGEST_STEP), *bounds))
+            fits[at] = _held(fits[before][0], at)
+            logs[at], step = fits[at][1].log(), 2 * step
+
+    tried = sorted(at for at in logs if math.isfinite(logs[at]))
+    if len(tried) < 2:
+        return None
+    grid = np.linspace(tried[0], tried[-1], 2001)
+    prior = norm(math.log(curve.guess), curve.rate.prior_sd)
+    density = CubicSpline(tried, [logs[at] for at in tried])(grid) + prior.logpdf(grid)
+    likeliest = float(grid[density.argmax()])
+    fitted, evidence = fits.get(likeliest) or _held(
+        fits[min(tried, key=lambda at: abs(at - likeliest))][0], likeliest
+    )
+    log_mass = logsumexp(density) + math.log((grid[1] - grid[0]) / np.diff(prior.cdf(bounds))[0])
+    # The interval of highest density, which holds an order of 1 if that is the likeliest.
+    ranked = np.argsort(-density)
+    inside = grid[ranked[: np.searchsorted(softmax(density)[ranked].cumsum(), 0.95) + 1]]
+    return Marginal(
+        fitted, math.exp(inside.min()), math.exp(inside.max()), evidence.plus(log_mass - evidence.log())
+    )
+
+
+def _held(method: Method, log_order: float) -> tuple[Method, Evidence]:
+    checkpoint, rate = snapshot(method), method.curve[ORDER].rate
+    rates = checkpoint["hyper_parameters"]["rates"]
+    order = float(np.clip(math.exp(log_order), rate.lower, rate.upper))
+    checkpoint["hyper_parameters"]["rates"] = rates | {
+        ORDER: rate.plain() | {"guess": order, "prior_sd": _HELD}
+    }
+    held = restore(checkpoint)
+    held.curve[ORDER].coefficients.fill_(log_order)
+    held.refit(_TOLERANCE, from_afar=True)
+    return held, evidence_of(held)
