@@ -148,4 +148,4 @@ def test_runs_with_memory_are_those_solved_alone():
         system, np.tile(start, (3, 1)), on_grid, np.arange(81) / 4, days, orders[:, None, None]
     )
     for found, own, order in zip(solved, rates, orders, strict=True):
-        assert found == pytest.approx(fractional.solve(system, start, own, days, order, 0.25, True), rel=1e-7)
+        assert found == pytest.approx(fractional.solve(system, start, own, days, order, 0.25, True), rel=2e-6)

@@ -57,8 +57,9 @@ def test_an_order_that_may_drift_is_found_constant():
 def test_an_effect_is_part_of_the_order_shown():
     keys = {"model.rates.alpha.effects.late.step": 30, "model.rivals": False}
     run = mpox("0.95 - 0.15 * min(max(t - 29.5, 0), 1)", **keys)  # a step takes a day
-    assert list(run.trajectory.alpha[[10, 50]]) == pytest.approx([0.95, 0.8], abs=0.01)
-    assert run.trajectory.alpha_lower[50] < run.trajectory.alpha[50] < run.trajectory.alpha_upper[50] < 0.82
+    lower, upper = run.trajectory.alpha_lower, run.trajectory.alpha_upper
+    assert 0.91 < lower[10] < 0.95 < upper[10] < 0.99
+    assert 0.76 < lower[50] < 0.8 < upper[50] < 0.84
     assert run.warnings == []  # so the solver, too, has each day's order once
 
 

@@ -22,7 +22,7 @@ from epikoop.parameters.curves import ORDER
 
 _HELD = 1e-4  # the sd of a prior that holds the order's logarithm in place
 _NEGLIGIBLE = 4.0  # in the log of evidence, below its peak
-_LONGEST_STEP = 0.3  # in the order's logarithm
+_NEAR, _LONGEST_STEP = 0.02, 0.3  # in the order's logarithm
 _TOLERANCE = 0.1
 
 
@@ -85,6 +85,8 @@ def _held(method: Method, log_order: float) -> tuple[Method, Evidence]:
         ORDER: rate.plain() | {"guess": order, "prior_sd": _HELD}
     }
     held = restore(checkpoint)
-    held.curve[ORDER].coefficients.fill_(log_order)
-    held.refit(_TOLERANCE, from_afar=True)
+    coefficients = held.curve[ORDER].coefficients
+    is_afar = abs(coefficients.item() - log_order) > _NEAR
+    coefficients.fill_(log_order)
+    held.refit(_TOLERANCE, from_afar=is_afar)
     return held, evidence_of(held)
