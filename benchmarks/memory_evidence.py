@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit, gamma
 
 import epikoop
-from epikoop.inference.memory import DECISIVE
+from epikoop.report.memory import findings
 
 SLOW = True
 DAYS, POPULATION = 98, 5e6
@@ -79,6 +79,7 @@ def one(study, seed):
     order = run.parameters.loc["alpha"]
     found = {
         "evidence": run.metrics.get("memory_evidence", np.nan),
+        "verdict": next((headline for headline, _ in findings(run._fit)), ""),
         "order": order.estimate,
         "covered": order.lower <= alpha <= order.upper,
         "seconds": time.process_time() - start,
@@ -91,7 +92,9 @@ def measure() -> list[dict]:
     rows = []
     for study, (_, _, count) in STUDIES.items():
         found = pd.DataFrame([one(study, seed) for seed in range(count)])
-        yes, no = int((found.evidence > DECISIVE).sum()), int((found.evidence < -DECISIVE).sum())
+        yes, no = (
+            int((found.verdict == f"Memory is {word}.").sum()) for word in ("supported", "not supported")
+        )
         rows.append(
             {"Data": study, "Simulations": count, "Supported": yes, "Cannot be told": count - yes - no}
             | {"Not supported": no, "Median order": found.order.median()}

@@ -40,7 +40,9 @@ class Weighing(NamedTuple):
     ordinary: list[Rival]  # the best with constant transmission, and the best with drift
     constant_order: Rival | None  # if the fit's own order changes
     marginal: Marginal | None
-    is_understated: bool  # the fit's evidence, where several orders trade with a drift
+    # Whether the fit's evidence may be far too low. Under a drift of another width, counts suit another
+    # order. And only one order has the drift integrated out.
+    is_understated: bool
 
     @property
     def memory_evidence(self) -> float:
@@ -74,7 +76,10 @@ def can_weigh_memory(method: Method) -> bool:
 def weigh_memory(method: Method) -> Weighing:
     options, marginal = method.options, marginal_order(method)
     own = marginal.evidence if marginal else _evidence_with_order(method)
-    is_understated = trades_with_drift(method) and not (marginal and len(method.curves.of_order) == 1)
+    is_integrated = marginal and len(method.curves.of_order) == 1
+    is_understated = (trades_with_drift(method) and not is_integrated) or (
+        _drifts(method) and not method.observations.levels
+    )
     method = marginal.method if marginal else method
     without_order = _without_order(options.plain())
     found = [

@@ -20,7 +20,7 @@ def findings(fit: Fit) -> list[Finding]:
         headline, advice = _verdict(evidence, weighing.is_understated)
         text = (
             f"The log of this fit's evidence over that of the better ordinary model, {_transmission(best)}, "
-            f"is {_signed(evidence)}. It takes more than {DECISIVE:g}, either way, to decide. {advice}"
+            f"is {_signed(evidence)}. Memory needs more than {DECISIVE:g}. {advice}"
         )
     changes = fit.metrics.get("changing_order_evidence")
     return [(headline, text), *([] if changes is None else [_change(changes, weighing.is_understated)])]
@@ -31,8 +31,11 @@ def _verdict(evidence: float, is_understated: bool) -> Finding:
         return "Memory is supported.", "It may still stand in for something else that the model lacks."
     if evidence < -DECISIVE and not is_understated:
         return "Memory is not supported.", "The ordinary model explains these data better."
-    rough = " Beside a drifting rate, the evidence for several orders comes out too low." * is_understated
-    return "Whether there is memory cannot be told.", f"Prefer the ordinary model, which is simpler.{rough}"
+    trade = "A drifting rate and the order can stand in for each other, so a low figure rules nothing out. "
+    return (
+        "Whether there is memory cannot be told.",
+        f"{trade * is_understated}Prefer the simpler, ordinary model.",
+    )
 
 
 def _change(evidence: float, is_understated: bool) -> Finding:
