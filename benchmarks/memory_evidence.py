@@ -12,7 +12,7 @@ import epikoop
 from epikoop.report.memory import findings
 
 SLOW = True
-DAYS, POPULATION = 98, 5e6
+DAYS, POPULATION = 84, 5e6
 SIGMA, GAMMA, MU = 1 / 3, 0.2, 0.002
 LAST_STAGE_ALONE = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
 
@@ -67,7 +67,7 @@ STUDIES = {  # the data, the true order and the number of simulations
     "all compartments, no memory": (compartments, 1.0, 50),
     "counts, changing transmission, no memory": (counts, 1.0, 50),
     "all compartments, order 0.9": (compartments, 0.9, 100),
-    "counts, changing transmission, order 0.7": (counts, 0.7, 10),
+    "counts, changing transmission, order 0.7": (counts, 0.7, 5),
 }
 
 

@@ -25,7 +25,8 @@ from epikoop.training.schedule import TOO_COARSE
 
 DECISIVE = 3.0  # a log of evidence: odds of 20 to 1
 _MOST_WIDTHS = 4  # times that the sd of a rival's drift is doubled or halved
-_TOLERANCE, _MOST_STEPS = 0.1, 30
+_ROUGH, _FINE = 3.0, 0.1  # tolerances of a rival's fit
+_MOST_STEPS = 30
 _HOPELESS = 100.0  # in the log of evidence: a rival that is so far behind is not fitted more closely
 
 
@@ -190,9 +191,7 @@ def _fitted(
     with suppress(InputError, FloatingPointError), torch.device("cpu"), torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         rival = made(kind, options | {"hidden": [], "basis": "auto", "warm_start": True})
-        rival.grid_choices |= (
-            start.grid_choices if start else {"collocation_step": method.observations.collocation_step}
-        )
+        rival.grid_choices |= start.grid_choices if start else _as_fine_as(method, rival)
         rival.build(method.given)
         for part in ("likelihood", "initial_prior"):
             getattr(rival, part).load_state_dict(getattr(method, part).state_dict())
@@ -201,18 +200,32 @@ def _fitted(
             rival.load_state_dict(start.state_dict())
         else:
             rival.move_to(method.course(rival.observations))
-        rival.refit(_TOLERANCE, _MOST_STEPS, from_afar=not start)
-        while not _is_settled(rival, own) and rival.refine():
-            rival.refit(_TOLERANCE, _MOST_STEPS, from_afar=True)
+        _settle(rival, own, from_afar=not start)
         if math.isfinite((evidence := evidence_of(rival)).log()):
             return _Fitted(rival, evidence)
     return None
 
 
-def _is_settled(rival: Method, own: Evidence) -> bool:
-    losses = rival.losses(Collocation.of(rival.observations), rival.final_loss)
-    is_hopeless = losses["data"] - 10 * losses.get("physics", 0) > own.chi_square + 2 * _HOPELESS
-    return is_hopeless or rival.is_resolved(losses)
+def _as_fine_as(method: Method, rival: Method) -> dict[str, float]:
+    """The choices of a grid that holds both the fit's trajectory and the rival's drift."""
+    knots = [rate.drift.every / 1.5 for rate in rival.options.rates.values() if rate.drift]
+    resolution = min([method.grid_choices["resolution"], *knots])
+    step = method.observations.collocation_step
+    return {"collocation_step": step, "resolution": max(resolution, 1.5 * step)}
+
+
+def _settle(rival: Method, own: Evidence, from_afar: bool) -> None:
+    """Roughly, and unless that leaves it far behind, closely and on as fine a grid as it needs."""
+    rival.refit(_ROUGH, _MOST_STEPS, from_afar)
+    while _losses(rival)["data"] < 2 * (own.chi_square + _HOPELESS):
+        rival.refit(_FINE, _MOST_STEPS)
+        if rival.is_resolved(_losses(rival)) or not rival.refine():
+            return
+        rival.refit(_ROUGH, _MOST_STEPS, from_afar=True)
+
+
+def _losses(method: Method) -> dict[str, float]:
+    return method.losses(Collocation.of(method.observations), method.final_loss)
 
 
 def _free_to_drift(method: Method) -> list[str]:

@@ -131,6 +131,11 @@ class FractionalPINN(PINN):
         """With splines. Each of the other bases spans the window anyway."""
         return not self._is_deep and self.options.basis != "tanh"
 
+    @property
+    def _is_convolution(self) -> bool:
+        """With one order on even steps. An FFT then serves the many directions of a dense Jacobian best."""
+        return not (self.follows_breaks or self.curves.order_changes or self.curves.groups_with_an_order)
+
     def _fine_splines(self) -> Splines:
         """They pass through any values on the mesh, and have no freedom besides (not-a-knot)."""
         mesh = self.mesh.numpy()
@@ -174,7 +179,7 @@ class FractionalPINN(PINN):
         """A total obeys `D^α total = flow`, as `d` does."""
         mesh, memory, tallies = self.mesh, self.memory, sampler.tallies
         orders = self.orders_on_steps(tallies.owners)
-        if not self.follows_breaks and orders.numel() == 1:  # a closed form, which even steps start better
+        if self._is_convolution:  # the total is then the flow's integral, derived to 1 - α
             totals = Caputo(self._step)(self._integrated_flows(sampler, mesh, self(mesh)), 1 - orders[0, 0])
         else:
             daily = self.daily_counts(
@@ -204,7 +209,10 @@ class FractionalPINN(PINN):
     def _physics(self, batch: Collocation, weight: float) -> Tensor:
         states, memory = self(self.mesh), self.memory
         change = on_steps(self.equations.rhs(states, self.rates(self.mesh), self.mesh), memory.averaged)
-        derivative = memory.of_series(memory.derivative, states.diff(dim=0), self.orders_on_steps())
+        if self._is_convolution:
+            derivative = Caputo(self._step, memory.averaged)(states, self.orders_on_steps()[0, 0])
+        else:
+            derivative = memory.of_series(memory.derivative, states.diff(dim=0), self.orders_on_steps())
         return self._weighed_gaps(derivative - change, states[1:], weight).flatten()
 
     def _weighed_gaps(self, gaps: Tensor, states: Tensor, weight: float) -> Tensor:

@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 
 from epikoop.files import write_text
-from epikoop.inference.accuracy import errors
 from epikoop.inference.checks import departure
 from epikoop.inference.fit import Fit
 from epikoop.koopman.validation import unseen_figures
@@ -125,7 +124,7 @@ def _fit(task: Task) -> dict[str, Any]:
         "seconds": time.process_time() - start,
         **estimates,
         **({"worst_rate": max(misses)} if misses else {}),
-        **errors(fit),
+        **fit.metrics,
         "departure": departure(fit.method) if fit.method.infers_rates else None,
         **_from_unseen_starts(fit),
         "leak": (total - 1).abs().max(),

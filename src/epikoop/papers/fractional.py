@@ -32,6 +32,7 @@ _VARIANTS: dict[str, dict[str, dict]] = {
     },
 }
 _MODELS: dict[str, dict] = {"fractional": {}, "classical": {"model.rates.alpha": 1}}
+_ALONE = {"model.rivals": False}  # where no table has the evidence for memory
 _WAVE, _YEAR = "one wave, constant rates", "2020, drifting rates"
 _QUARTERS = ("2020-12-31", "2020-09-30", "2020-06-30")
 
@@ -43,7 +44,7 @@ def cases(quick: bool) -> list[Case]:
     for (study, variants), seed in product(studies.items(), seeds(quick)):
         for name, keys in variants.items():
             labels = {"data": "Mpox", study: name, "seed": seed}
-            case = Case(labels, "mpox/fractional", {**keys, "seed_everything": seed})
+            case = Case(labels, "mpox/fractional", {**keys, "seed_everything": seed, **_ALONE})
             found += case.both_ways("paper/fractional", quick)
     problems = product(("Germany", "Sweden"), range(len(_QUARTERS)))
     for (country, turn), model in product([("Germany", 0)] if quick else problems, _MODELS):
@@ -88,6 +89,12 @@ def results(fits: pd.DataFrame) -> Exhibits:
         "table_4",
         "One wave of COVID-19, with the rates held within the paper's Table 3. Its days are not stated.",
         beside(estimates, _TABLE_4, _ESTIMATES),
+    )
+    latest = fits[(fits.model == "fractional") & (fits.version == DEFAULTS) & (fits.turn == 0)]
+    yield Table(
+        "memory_evidence",
+        "The log of the evidence for memory, over the better ordinary model. Above 3, memory is supported.",
+        summary(latest, ["problem", "data"], ["alpha", "memory_evidence"]),
     )
     yield Table(
         "fractional_against_classical",
