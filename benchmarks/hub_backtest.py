@@ -22,7 +22,7 @@ CONSTANT = ["--model.rates.beta.drift", "null", "--model.rates.mu.drift", "null"
 STUDIES = {
     "PINN": ("PINN", ALL, []),
     "K-PINN": ("KPINN", SOME, []),
-    "Fractional PINN": ("FractionalPINN", SOME, []),
+    "Fractional PINN": ("FractionalPINN", SOME, ["--model.basis", "tanh", "--model.rivals", "false"]),
     "Least squares": ("LeastSquares", SOME, []),
     "PINN, constant rates": ("PINN", SOME, CONSTANT),
     "EDMD": ("EDMD", SOME, []),

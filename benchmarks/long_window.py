@@ -17,7 +17,7 @@ CASES = [  # the method, the data, and the days of the shorter windows
     ("PINN", "levels", 200, 700),
     ("PINN", "counts", 200, 700),
     ("KPINN", "counts", 70),
-    ("FractionalPINN", "levels", 40),
+    ("FractionalPINN", "memory", 150),
 ]
 FIRST_FIT = 28  # days; it pays for the imports
 LAST_STAGE_ALONE = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
@@ -61,6 +61,10 @@ def counts(days):
     return table.assign(date=pd.date_range("2001-01-01", periods=days)), "mpox/pinn", keys
 
 
+def memory(days):
+    return None, "mpox/fractional", {"data.simulation.days": days}
+
+
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _MAXRSS_A_MEGABYTE
 
@@ -71,12 +75,13 @@ def rows_of(method, kind, *shorter):
     from epikoop.inference.laplace import laplace
 
     def cost(days):
-        table, config, keys = {"levels": levels, "counts": counts}[kind](days)
+        table, config, keys = {"levels": levels, "counts": counts, "memory": memory}[kind](days)
         keys |= {"model": method} | ({} if method == "PINN" and days > FIRST_FIT else LAST_STAGE_ALONE)
         start = time.process_time()
         fitted = epikoop.fit(table, config, overrides=keys)
         seconds, megabytes = time.process_time() - start, peak_megabytes()
         assert fitted.status == "converged"
+        assert abs(fitted.parameters.estimate.get("alpha", 0.9) - 0.9) < 0.002 or days == FIRST_FIT
         start = time.process_time()
         laplace(fitted.method)
         return np.array([seconds, time.process_time() - start, megabytes])
