@@ -135,7 +135,7 @@ def conclude(
     warnings += of_optima
     if posterior and intervals.method != "laplace":
         warnings += _replace_intervals(parameters, regimes, intervals, seed)
-    warnings += judge_order(parameters, memory) if memory else []
+    warnings += judge_order(parameters, memory, posterior is not None) if memory else []
     return Fit(
         method=shown,
         background=background,

@@ -14,20 +14,20 @@ from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
+from epikoop.errors import InputError
 from epikoop.inference.evidence import Evidence, evidence_of
 from epikoop.inference.laplace import laplace, sd
 from epikoop.methods.method import Method
 from epikoop.methods.registry import restore, snapshot
-from epikoop.parameters.curves import ORDER
+from epikoop.parameters.curves import ORDER, stored_name
 
-_HELD = 1e-4  # the sd of a prior that holds the order's logarithm in place
 _NEGLIGIBLE = 4.0  # in the log of evidence, below its peak
 _NEAR, _LONGEST_STEP = 0.02, 0.3  # in the order's logarithm
 _TOLERANCE = 0.1
 
 
 class Marginal(NamedTuple):
-    method: Method  # fitted at the likeliest order
+    method: Method  # with the order fixed at the likeliest
     lower: float  # of the order's 95% interval
     upper: float
     evidence: Evidence  # over all orders
@@ -49,7 +49,10 @@ def marginal_order(method: Method) -> Marginal | None:
         return None
     start, bounds = curve.coefficients.item(), curve.bounds
     spread = float(sd(laplace(method).coefficients(ORDER)[0]))
-    fits = {start: _held(method, start)}
+    try:
+        fits = {start: _held(method, start)}
+    except InputError:  # a subclass's own term needs the order to be learned
+        return None
     logs = {start: fits[start][1].log()}
     for side in (1, -1):
         at, step = start, 2 * spread
@@ -78,15 +81,10 @@ def marginal_order(method: Method) -> Marginal | None:
 
 
 def _held(method: Method, log_order: float) -> tuple[Method, Evidence]:
-    checkpoint, rate = snapshot(method), method.curve[ORDER].rate
-    rates = checkpoint["hyper_parameters"]["rates"]
-    order = float(np.clip(math.exp(log_order), rate.lower, rate.upper))
-    checkpoint["hyper_parameters"]["rates"] = rates | {
-        ORDER: rate.plain() | {"guess": order, "prior_sd": _HELD}
-    }
+    checkpoint, curve = snapshot(method), method.curve[ORDER]
+    rate = curve.rate.plain() | {"fixed": math.exp(log_order)}
+    checkpoint["hyper_parameters"]["rates"] = checkpoint["hyper_parameters"]["rates"] | {ORDER: rate}
+    checkpoint["state_dict"].pop(f"curves.{stored_name(ORDER)}.coefficients", None)
     held = restore(checkpoint)
-    coefficients = held.curve[ORDER].coefficients
-    is_afar = abs(coefficients.item() - log_order) > _NEAR
-    coefficients.fill_(log_order)
-    held.refit(_TOLERANCE, from_afar=is_afar)
+    held.refit(_TOLERANCE, from_afar=abs(math.log(curve(curve.knots)) - log_order) > _NEAR)
     return held, evidence_of(held)

@@ -14,6 +14,7 @@ from epikoop.errors import InputError
 from epikoop.inference.evidence import Evidence, evidence_of
 from epikoop.inference.laplace import laplace, sd
 from epikoop.inference.marginal_order import Marginal, marginal_order, trades_with_drift
+from epikoop.inference.verdicts import Estimate
 from epikoop.methods.method import Method
 from epikoop.methods.pinn import PINN
 from epikoop.methods.registry import made
@@ -110,27 +111,18 @@ def weigh_memory(method: Method) -> Weighing:
     return Weighing(own.chi_square, ordinary, rival(steady) if steady else None, marginal, is_understated)
 
 
-def judge_order(parameters: pd.DataFrame, weighing: Weighing) -> list[str]:
+def judge_order(parameters: pd.DataFrame, weighing: Weighing, has_intervals: bool) -> list[str]:
     """Correct the rows of the order. Where memory is not supported, an interval must reach 1.
 
     Returns a warning if one did not.
     """
-    if (marginal := weighing.marginal) and ORDER in parameters.index:
-        is_at_bound = np.isclose(
-            parameters.estimate[ORDER], marginal.method.curve[ORDER].rate.lower, rtol=0.01
-        )
-        verdict = "bound" if is_at_bound else "data" if weighing.is_supported else "ordinary"
-        if parameters.verdict[ORDER] != "unknown":
-            lower, upper = (
-                min(marginal.lower, parameters.lower[ORDER]),
-                max(marginal.upper, parameters.upper[ORDER]),
-            )
-            parameters.loc[ORDER, ["lower", "upper", "identified", "verdict"]] = (
-                lower,
-                upper,
-                verdict == "data",
-                verdict,
-            )
+    if marginal := weighing.marginal:  # its method takes the order as fixed
+        curve = marginal.method.curve[ORDER]
+        verdict = "data" if weighing.is_supported else "ordinary"
+        row = Estimate(curve.guess, marginal.lower, marginal.upper, verdict)
+        row = row._replace(verdict="bound") if math.isclose(curve.guess, curve.rate.lower) else row
+        row = row if has_intervals else Estimate(curve.guess)
+        parameters.loc[ORDER, [*row._fields, "identified"]] = [*row, row.verdict == "data"]
     is_order = (parameters.index.map(plain_name) == ORDER) & (parameters.verdict != "fixed")
     doubted = is_order & (parameters.upper < 1) & (not weighing.is_supported)
     if not doubted.any():
