@@ -75,6 +75,7 @@ def test_the_kpinn_gets_there_through_its_operator():
 def test_the_fractional_pinn_finds_the_order_of_a_model_with_a_reservoir(last_stage_alone):
     keys = {
         "model": "FractionalPINN",
+        "model.rivals": False,
         "data.simulation.alpha": 0.85,
         "data.simulation.days": 60,
         "data.horizon": 7,

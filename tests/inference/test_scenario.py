@@ -42,7 +42,7 @@ def test_less_transmission_against_scipy(mpox_run):
 
 
 def test_with_memory_the_past_stays_and_infections_are_the_fall_in_s(last_stage_alone):
-    run = epikoop.fit(config="mpox/fractional", overrides=last_stage_alone)
+    run = epikoop.fit(config="mpox/fractional", overrides=last_stage_alone | {"model.rivals": False})
     comparison = compare(run._fit, [Change("beta", 0.5, 50)], draws=10)
     s = comparison.trajectories.pivot(index="t", columns="side", values="s")
     assert s.scenario[:50].to_numpy() == pytest.approx(s.baseline[:50].to_numpy())

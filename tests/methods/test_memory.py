@@ -15,6 +15,7 @@ from epikoop.errors import InputError
 from epikoop.inference.changes import Change
 from epikoop.inference.scenario import compare
 from epikoop.report.findings import findings
+from epikoop.report.memory import rivals
 from epikoop.runs.config import Config
 from epikoop.solving.flat import dense_jacobian
 from epikoop.solving.jacobians import blocks_of, to_dense, transposed_times
@@ -54,6 +55,14 @@ def test_an_order_that_may_drift_is_found_constant():
     assert {"Memory is supported.", "The order is constant."} <= set(headlines(run))
 
 
+def test_without_memory_the_report_says_so_beside_the_rivals():
+    run = mpox(1)
+    assert run.metrics["memory_evidence"] < -3
+    assert "Memory is not supported." in headlines(run)
+    own, constant, _ = map(float, rivals(run._fit)["χ² of the data"])
+    assert -0.5 < constant - own < 6.6  # the fit has one more parameter
+
+
 def test_an_effect_is_part_of_the_order_shown():
     keys = {"model.rates.alpha.effects.late.step": 30, "model.rivals": False}
     run = mpox("0.95 - 0.15 * min(max(t - 29.5, 0), 1)", **keys)  # a step takes a day
@@ -79,7 +88,7 @@ def test_a_fall_in_transmission_is_not_taken_for_memory():
     assert run.metrics["memory_evidence"] < 0
     assert (run.parameters.upper["alpha"], run.parameters.identified["alpha"]) == (1, False)
     assert run.parameters.estimate["alpha"] > 0.95
-    assert "Memory is supported." not in headlines(run)
+    assert "Whether there is memory cannot be told." in headlines(run)
 
 
 def susceptible_with_memory(days, steps=40):

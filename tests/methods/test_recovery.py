@@ -69,7 +69,7 @@ def test_noisy_data_give_what_scipy_finds(mpox_run):
 
 @pytest.mark.parametrize(("alpha", "output"), [(0.8, "softmax"), (0.9, "softplus"), (1.0, "softmax")])
 def test_fractional_order(alpha, output, last_stage_alone):
-    keys = {"data.simulation.alpha": alpha, "model.output": output, **last_stage_alone}
+    keys = {"data.simulation.alpha": alpha, "model.output": output, "model.rivals": False, **last_stage_alone}
     run = epikoop.fit(config="mpox/fractional", overrides=keys)
     assert run.parameters.estimate["alpha"] == pytest.approx(alpha, abs=0.005)
     assert estimates(run) == pytest.approx(MPOX, rel=0.02)
@@ -78,7 +78,7 @@ def test_fractional_order(alpha, output, last_stage_alone):
 
 
 def test_counted_deaths_are_the_rise_in_d_with_memory_too(example_counts):
-    keys = {"model": "FractionalPINN", "model.rates.alpha": 0.9}
+    keys = {"model": "FractionalPINN", "model.rates.alpha": 0.9, "model.rivals": False}
     run = epikoop.fit(example_counts, population=2e6, end="2024-04-27", overrides=keys)
     fitted = run.fitted.query("stream == 'deaths' and not held_out").fitted
     assert fitted.to_numpy() == pytest.approx(np.diff(run.trajectory.d[:71:7]) * 2e6, rel=1e-3)
@@ -103,6 +103,7 @@ def test_compartments_that_start_at_zero(method):
 @pytest.mark.parametrize("method", ["KPINN", "PINN", "FractionalPINN", "LeastSquares"])
 def test_a_model_from_the_config(method, last_stage_alone):
     keys = BRIEF if method == "KPINN" else last_stage_alone
+    keys = keys | ({"model.rivals": False} if method == "FractionalPINN" else {})
     run = epikoop.fit(config="examples/hospital", overrides={"model": method, **keys})
     truth = run._fit.background.true_parameters
     for name in ("vaccination", "isolation", "gamma", "admission", "discharge", "mu"):
@@ -160,6 +161,7 @@ def test_school_influenza(real_data):
 def test_swedens_wave_reaches_its_optimum_with_rates_on_their_bounds(real_data):
     keys = {
         "model": "FractionalPINN",
+        "model.rivals": False,
         "intervals.method": "none",
         "model.schedule.levenberg_marquardt.restarts": 0,
     }

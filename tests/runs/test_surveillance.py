@@ -56,9 +56,8 @@ def test_awkward_series(name, method):
 @pytest.mark.parametrize("name", ["weekly", "all zeros"])
 def test_awkward_series_with_memory(name):
     table, expected = SERIES[name]
-    check(
-        epikoop.fit(table, population=5e7, cumulative=False, overrides={"model": "FractionalPINN"}), expected
-    )
+    keys = {"model": "FractionalPINN", "model.rivals": False}
+    check(epikoop.fit(table, population=5e7, cumulative=False, overrides=keys), expected)
 
 
 def test_effective_r_follows_the_outbreak_behind_the_example(surveillance_run):

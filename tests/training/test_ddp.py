@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="binds gloo to L
 
 SMALL = {"data.simulation.days": 60, "data.horizon": 7, "data.simulation.noise": 0.02}
 SMALL |= {f"model.schedule.{stage}.steps": 3 for stage in ("pretrain", "joint", "lbfgs")}
-NARROW = {"kpinn": {"model.units": 4}}
+NARROW = {"kpinn": {"model.units": 4}, "fractional": {"model.rivals": False}}
 TWO = {**SMALL, "trainer.devices": 2, "trainer.strategy": "ddp", "trainer.accelerator": "cpu"}
 METHODS = ["pinn", "kpinn", "fractional", "least_squares", "edmd"]
 # What torchrun would start twice. Each method is fitted whole, and again from the middle of its run.
