@@ -145,6 +145,18 @@ def test_each_region_has_its_order_in_the_fit_and_in_scenarios(regions):
     assert "a total fades" in stopped.warnings[0]
 
 
+def test_an_order_from_a_column_must_be_one(regions, tmp_path):
+    table = pd.read_csv(regions["data.path"]).query("region == 'north'")
+    keys = {"model": "FractionalPINN", "model.dynamics": "SIR", "model.rates.alpha.column": "order"}
+    keys |= {"data.simulation": None, "data.path": tmp_path / "north.csv"}
+    table.assign(order=np.linspace(1, 0.52, 49)).to_csv(keys["data.path"], index=False)
+    method, _ = Config.load("mpox/pinn", keys).modules()
+    assert method.curves.orders(torch.tensor([10.5], dtype=torch.float64)).item() == pytest.approx(0.9)
+    table.assign(order=90).to_csv(keys["data.path"], index=False)
+    with pytest.raises(InputError, match="column: an order must be"):
+        Config.load("mpox/pinn", keys).modules()
+
+
 EVERYTHING = {
     "model.rates.alpha": {"guess": 0.8, "drift": {}, "effects": {"late": {"step": 9}}},
     "model.rates.population_share": {"guess": 0.9},

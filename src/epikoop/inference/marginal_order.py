@@ -22,8 +22,9 @@ from epikoop.methods.registry import restore, snapshot
 from epikoop.parameters.curves import ORDER, stored_name
 
 _NEGLIGIBLE = 4.0  # in the log of evidence, below its peak
-_NEAR, _LONGEST_STEP = 0.02, 0.3  # in the order's logarithm
+_SHORTEST_STEP, _NEAR, _LONGEST_STEP = 1e-5, 0.02, 0.3  # in the order's logarithm
 _TOLERANCE = 0.1
+_Fits = dict[float, tuple[Method, Evidence]]
 
 
 class Marginal(NamedTuple):
@@ -43,24 +44,31 @@ def trades_with_drift(method: Method) -> bool:
 
 @torch.no_grad()
 def marginal_order(method: Method) -> Marginal | None:
-    """Nothing unless the order that all share is one number. It is fitted at a few, out from the optimum."""
+    """Nothing unless the order that all share is one learned number, beside a rate that drifts."""
     curve = method.curve[ORDER]
     if not (trades_with_drift(method) and curve.learned) or curve.drift:
         return None
-    start, bounds = curve.coefficients.item(), curve.bounds
-    spread = float(sd(laplace(method).coefficients(ORDER)[0]))
     try:
-        fits = {start: _held(method, start)}
-    except InputError:  # a subclass's own term needs the order to be learned
+        return _over_orders(method, _fits_around(method))
+    except (InputError, FloatingPointError):  # as where a subclass's own term needs the order to be learned
         return None
-    logs = {start: fits[start][1].log()}
-    for side in (1, -1):
-        at, step = start, 2 * spread
-        while logs[at] > max(logs.values()) - _NEGLIGIBLE and at != bounds[side > 0]:
-            before, at = at, float(np.clip(at + side * min(step, _LONGEST_STEP), *bounds))
-            fits[at] = _held(fits[before][0], at)
-            logs[at], step = fits[at][1].log(), 2 * step
 
+
+def _fits_around(method: Method) -> _Fits:
+    """By the order's logarithm, out from the optimum until the evidence is negligible or a bound is met."""
+    curve = method.curve[ORDER]
+    start, spread = curve.coefficients.item(), float(sd(laplace(method).coefficients(ORDER)[0]))
+    fits = {start: _held(method, start)}
+    for side, bound in zip((1, -1), curve.bounds[::-1], strict=True):
+        at, step = start, max(_SHORTEST_STEP, 2 * spread)
+        while at != bound and fits[at][1].log() > max(one.log() for _, one in fits.values()) - _NEGLIGIBLE:
+            before, at = at, float(np.clip(at + side * min(step, _LONGEST_STEP), *curve.bounds))
+            fits[at], step = _held(fits[before][0], at), 2 * step
+    return fits
+
+
+def _over_orders(method: Method, fits: _Fits) -> Marginal | None:
+    curve, logs = method.curve[ORDER], {at: evidence.log() for at, (_, evidence) in fits.items()}
     tried = sorted(at for at in logs if math.isfinite(logs[at]))
     if len(tried) < 2:
         return None
@@ -71,7 +79,7 @@ def marginal_order(method: Method) -> Marginal | None:
     fitted, evidence = fits.get(likeliest) or _held(
         fits[min(tried, key=lambda at: abs(at - likeliest))][0], likeliest
     )
-    log_mass = logsumexp(density) + math.log((grid[1] - grid[0]) / np.diff(prior.cdf(bounds))[0])
+    log_mass = logsumexp(density) + math.log((grid[1] - grid[0]) / np.diff(prior.cdf(curve.bounds))[0])
     # The interval of highest density, which holds an order of 1 if that is the likeliest.
     ranked = np.argsort(-density)
     inside = grid[ranked[: np.searchsorted(softmax(density)[ranked].cumsum(), 0.95) + 1]]
