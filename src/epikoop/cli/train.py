@@ -115,9 +115,8 @@ def _announce(method: "Method") -> None:
     if not method.infers_rates:
         return
     system = method.system.base
-    learned = dict.fromkeys(
-        curve.name for curve in method.learned if curve.name not in method.curves.of_groups
-    )
+    learned = dict.fromkeys(curve.name for curve in method.curves.shared)
+    learned |= dict.fromkeys(f"{name}({', '.join(own.inputs)})" for name, own in system.networks.items())
     learned |= dict.fromkeys(f"sd_{name}" for name in method.likelihood.fitted)
     starts = [name for name in system.levels if name not in system.start]
     parts = [listed(learned, most=100), f"the start of {listed(starts)}" if starts else ""]
@@ -129,7 +128,7 @@ def _announce(method: "Method") -> None:
 def _show_results(fit: "Fit") -> None:
     from epikoop.inference.parameters import label
     from epikoop.inference.verdicts import VERDICTS
-    from epikoop.report import memory
+    from epikoop.report import memory, networks
 
     for warning in fit.warnings:
         print(f"Warning: {warning}")
@@ -141,6 +140,8 @@ def _show_results(fit: "Fit") -> None:
         show_table(["parameter", "estimate", "95% from", "to", "verdict"], rows)
     for first, second, correlation in fit.trade_offs:
         print(f"{first} and {second} trade off against each other (correlation {correlation:+.2f}).")
+    for finding in networks.findings(fit):
+        print(*finding)
     for remark in fit.background.remarks:
         print(f"Data: {remark}")
     print(f"Status: {fit.status}")

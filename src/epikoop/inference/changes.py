@@ -11,6 +11,7 @@ from epikoop.inference.effects import effects_of
 from epikoop.inference.fit import Fit
 from epikoop.model.flows import Flow
 from epikoop.model.groups import group_of, member, plain_name, split
+from epikoop.model.network import names_of
 from epikoop.model.system import System
 
 _CONTACTS = "contacts"
@@ -36,6 +37,11 @@ class Move(NamedTuple):
     people: float
     day: int
     last_day: int | None = None
+
+
+def _renamed(rate: str, names: dict[str, str]) -> str:
+    plain, group = split(rate)
+    return member(names.get(plain, plain), group) if group else names.get(plain, plain)
 
 
 class Plan:
@@ -111,12 +117,16 @@ class Plan:
     def _add_change(self, change: Change) -> None:
         name, factor, day = change
         system = self._fit.method.system
-        rates = [name in (rate, plain_name(rate)) for rate in system.rate_names]
+        called = {names_of(key, len(own.inputs)).factor[0]: key for key, own in system.networks.items()}
+        names = [_renamed(rate, called) for rate in system.rate_names]
+        rates = [name in (rate, plain_name(rate)) and plain_name(rate) not in system.inner for rate in names]
         is_contacts = system.groups and plain_name(name) == _CONTACTS
         if not (any(rates) or is_contacts or name in self._effects):
-            known = dict.fromkeys([*system.parameters, *self._effects, *system.rate_names])
+            names = [rate for rate in names if plain_name(rate) not in system.inner]
+            known = dict.fromkeys([*map(plain_name, names), *self._effects, *names])
             raise InputError(f"--change: the model has no rate {name!r}. {suggest(name, known)}")
-        if any(rates) and all(plain_name(name) not in law.names("parameter") for law in system.laws):
+        in_flows = {called.get(rate, rate) for law in system.laws for rate in law.names("parameter")}
+        if any(rates) and plain_name(name) not in in_flows:
             raise InputError(f"--change {name}: no flow or equation has it, so it would change nothing.")
         if not 0 <= factor <= 100:
             raise InputError(f"--change {name}: the factor must be from 0 to 100; 0.7 is down by 30%.")
@@ -152,7 +162,7 @@ class Plan:
             rate += "_"
         source = plain_name(move.source)
         flow = Flow(source=source, target=plain_name(move.target), rate=rate, drawn_from=(source,))
-        self.system = System(model.model_copy(update={"flows": (*model.flows, flow)}), self.system.start)
+        self.system = self.system.with_model(model.model_copy(update={"flows": (*model.flows, flow)}))
 
         days = np.arange(len(self.people))
         last_day = days[-1] if move.last_day is None else move.last_day

@@ -9,11 +9,12 @@ import pandas as pd
 from pydantic import Field, PositiveInt
 
 from epikoop.data.observations import Background
-from epikoop.inference import averaging, checks, estimates, refits
+from epikoop.inference import averaging, checks, estimates, networks, refits
 from epikoop.inference.accuracy import errors
 from epikoop.inference.forecast import outlier_warnings
 from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.memory import Weighing, can_weigh_memory, judge_order, weigh_memory
+from epikoop.inference.laws import Law
 from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
 from epikoop.inference.parameters import trade_offs
@@ -47,6 +48,7 @@ class Fit:
     regimes: Regimes | None = None  # `method` is that of the likeliest
     outlook: Outlook | None = None
     memory: Weighing | None = None  # of a fractional fit
+    networks: dict[str, pd.DataFrame] = field(default_factory=dict)  # see `networks.tables`
 
     @property
     def posterior(self) -> Posterior | None:
@@ -94,6 +96,12 @@ class Fit:
         return errors(self) | (self.memory.metrics if self.memory else {})
 
     @cached_property
+    def laws(self) -> dict[str, Law | None]:
+        """For each network, the simplest that lies within its band."""
+        regimes = self.regimes
+        return {name: regimes and networks.law(regimes, name, rows) for name, rows in self.networks.items()}
+
+    @cached_property
     def spectrum(self) -> pd.DataFrame | None:
         modes = None if self.status == "failed" else self.method.spectrum()
         return None if modes is None else pd.DataFrame(modes.columns())
@@ -126,6 +134,7 @@ def conclude(
             checks.reproduction_warnings(shown) + checks.group_warnings(shown) + unweighed_warnings(method)
         )
         warnings += checks.residual_warnings(shown) + outlier_warnings(own.likeliest.method)
+        warnings += networks.beyond_warnings(shown)
     parameters = averaging.parameters(regimes)
     if method.schedule.status == TOO_COARSE:
         verdicts = parameters.verdict.replace("data", "grid")
@@ -148,6 +157,7 @@ def conclude(
         regimes=regimes,
         outlook=outlook,
         memory=memory,
+        networks=networks.tables(regimes),
     )
 
 

@@ -68,10 +68,11 @@ def drifts(method: Method, name: str) -> bool:
 def trade_offs(method: Method, posterior: Posterior | None) -> list[tuple[str, str, float]]:
     """The pairs of shared parameters whose errors go together most closely, with their correlation."""
     last = int(method.observations.last_day)
+    shared = [curve.name for curve in method.curves.shared]
     directions = {
         name: rows[last] / sd(rows[last])
         for name, rows in (posterior.curves if posterior else {}).items()
-        if name not in method.curves.of_groups and rows[last].any()
+        if name in shared and rows[last].any()
     }
     pairs = [(a, b, float(directions[a] @ directions[b])) for a, b in combinations(directions, 2)]
     closest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_TRADE_OFFS]

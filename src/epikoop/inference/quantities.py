@@ -69,11 +69,12 @@ def quantities(curves: RateCurves) -> dict[str, Quantity]:
     found = {
         name: Quantity({curve: 1.0})
         for name, curve in curves.named.items()
-        if name not in curves.of_groups and exponents[name].any()
+        if name not in curves.of_groups and name not in system.inner and exponents[name].any()
     }
     if not system.groups:
         return found
-    for rate in dict.fromkeys(curves.named[name].multiplies for name in curves.of_groups):
+    differing = dict.fromkeys(curves.named[name].multiplies for name in curves.of_groups)
+    for rate in (rate for rate in differing if rate not in system.inner):
         shared, *others = parts = curves.parts_of(rate)
         names = {rate: parts}
         if system.transmission == (rate,) and exponents[shared.name].all():

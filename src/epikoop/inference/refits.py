@@ -35,8 +35,7 @@ def bootstrap(
 def profile(method: Method, posterior: Posterior, **executor: Any) -> tuple[Intervals, list[str]]:
     """For each constant parameter, where the best loss with it held rises by the 95% point of χ²."""
     variance = float(np.mean(np.square(list(posterior.noise.values()))))
-    shared = [curve for curve in method.learned if curve.name not in method.curves.of_groups]
-    constant = [curve.name for curve in shared if len(curve.coefficients) == 1]
+    constant = [curve.name for curve in method.curves.shared if len(curve.coefficients) == 1]
     first_steps = {name: Z95 * min(float(sd(posterior.coefficients(name)[0])), 1.0) for name in constant}
     tasks = [(name, side * step) for name, step in first_steps.items() for side in (-1, 1)]
     ends = dict(run_all(partial(_profile_end, snapshot(method), variance), tasks, **executor))

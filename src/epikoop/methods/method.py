@@ -13,7 +13,7 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods import refinement, restarts, vetting
+from epikoop.methods import network_priors, refinement, restarts, vetting
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_weights
 from epikoop.model.declaration import Model
@@ -32,9 +32,10 @@ from epikoop.parameters.first_guess import FirstGuess
 from epikoop.parameters.floors import floors, stream_floors
 from epikoop.parameters.initial_state import InitialPrior
 from epikoop.parameters.known import GROWTH, Drivers
+from epikoop.parameters.network import FittedNetwork
 from epikoop.parameters.slips import slips
 from epikoop.solving import ranks
-from epikoop.training.objective import Found, LossSettings
+from epikoop.training.objective import Found, LossSettings, Sketches
 from epikoop.training.schedule import Schedule
 from epikoop.training.scheduled import Scheduled
 from epikoop.training.stages import plan
@@ -82,6 +83,8 @@ class Method(Scheduled):
         self._build_likelihood(guess)
         self.curves.start_from(guess.times, guess.rates)
         centre_on_r(self.curves, guess)
+        for network in self.networks.values():
+            network.start_at(network_priors.visited(self, network, guess))
         self.initial_prior = InitialPrior(
             self.system, self.observations, guess.states[0], self.relative_noise
         )
@@ -115,6 +118,7 @@ class Method(Scheduled):
         rules = options.rules_in(tuple(given.groups))
         self.curves = RateCurves(self.system, self.drivers.curves, rules, self.observations)
         self.curve = self.curves.named
+        self.networks = {name: FittedNetwork(name, self.system, self.curve) for name in self.system.networks}
 
     def _build_likelihood(self, guess: FirstGuess) -> None:
         system, observations = self.system, self.observations
@@ -293,11 +297,14 @@ class Method(Scheduled):
     @torch.no_grad()
     def estimates(self) -> dict[str, float]:
         cut_off = self.floor.new_tensor([self.observations.last_day])
-        return {
-            curve.name: float(curve(cut_off))
-            for curve in self.learned
-            if curve.name not in self.curves.of_groups
-        } | {f"sd_{name}": self.likelihood.sd_of(name) for name in self.likelihood.fitted}
+        sds = {f"sd_{name}": self.likelihood.sd_of(name) for name in self.likelihood.fitted}
+        return {curve.name: float(curve(cut_off)) for curve in self.curves.shared} | sds
+
+    def sketches(self) -> Sketches:
+        return {title: line for network in self.networks.values() for title, line in network.lines().items()}
+
+    def retune_priors(self) -> bool:
+        return bool(self.networks) and network_priors.retune(self)
 
     @torch.no_grad()
     def refit_noise(self) -> None:

@@ -13,16 +13,18 @@ from pydantic import (
 )
 
 from epikoop.errors import InputError, suggest
-from epikoop.model.checks import check_formulas, check_start
+from epikoop.model.checks import check_formulas, check_networks, check_start
 from epikoop.model.declaration import Model
+from epikoop.model.flows import Name
 from epikoop.model.groups import Groups, group_of, member, plain_name
+from epikoop.model.network import Network
 from epikoop.model.start import Start
 from epikoop.model.system import System
 from epikoop.observation.delays import Delay
 from epikoop.observation.noise import NoiseOptions
 from epikoop.options import Options, check_names
 from epikoop.parameters.by_group import ByGroup
-from epikoop.parameters.checks import check_rates
+from epikoop.parameters.checks import check_beside_networks, check_rates
 from epikoop.parameters.defaults import with_defaults, with_room
 from epikoop.parameters.mixing import Mixing
 from epikoop.parameters.options import Demography, Rate
@@ -48,6 +50,7 @@ class MethodOptions(Options):
 
     dynamics: Model = Model.named("SEIRD")
     initial_state: Start = {}  # what is known; the rest is learned
+    networks: dict[Name, Network] = Field({}, max_length=6)  # unknown functions, for the formulas to use
     rates: dict[str, Rate] = Field({}, validate_default=True)
     imports: NonNegativeFloat = 0.0  # imported cases a day, unless the data have a column of them
     demography: Demography | None = None
@@ -62,7 +65,7 @@ class MethodOptions(Options):
     @property
     def system(self) -> System:
         """Of one group, and without the births and imports that these settings add."""
-        return System(self.dynamics, self.initial_state)
+        return System(self.dynamics, self.initial_state, self.networks)
 
     def all_rates(self) -> dict[str, Rate]:
         """Every parameter: the model's rates in its order, then the shares between it and the data."""
@@ -73,6 +76,7 @@ class MethodOptions(Options):
         """What the reader must know of the model: the keys of `data` that follow from it."""
         system = self.system
         of_rates = [column for rate in self.rates.values() for column in rate.columns]
+        of_rates += system.network_columns.values()
         of_births = self.demography.columns if self.demography else []
         trials = {name: noise.trials for name, noise in self.noise.streams.items() if noise.trials}
         of_trials = [column for column in trials.values() if isinstance(column, str)]
@@ -93,6 +97,7 @@ class MethodOptions(Options):
             "flows of known size (drawn_from)": self.system.sizes,
             "effects": any(rate.effects for rate in self.rates.values()),
             "a rate from a column": any(rate.column for rate in self.rates.values()),
+            "model.networks": self.networks,
         }
         if any(used.values()) and not infers_rates:
             names = ", ".join(name for name, is_used in used.items() if is_used)
@@ -126,11 +131,19 @@ class MethodOptions(Options):
         """A stream has the same delay in every group."""
         return self.delays | {member(name, g): delay for name, delay in self.delays.items() for g in groups}
 
+    @field_validator("networks", mode="before")
+    @classmethod
+    def _without_nulls(cls, networks: Any) -> Any:
+        """`null` switches a network off, as it does any block."""
+        if isinstance(networks, dict):
+            return {name: network for name, network in networks.items() if network is not None}
+        return networks or {}
+
     @field_validator("rates")
     @classmethod
     def _with_room(cls, rates: dict[str, Rate], info: ValidationInfo) -> dict[str, Rate]:
         try:
-            return with_room(System(info.data["dynamics"], info.data["initial_state"]), rates)
+            return with_room(System(*(info.data[key] for key in ("dynamics", "initial_state", "networks"))), rates)
         except (KeyError, ValueError):  # a fault elsewhere, which is told there
             return rates
 
@@ -138,13 +151,16 @@ class MethodOptions(Options):
     def _check(self) -> Self:
         check_names("initial_state", map(plain_name, self.initial_state), self.dynamics.states)
         system = self.system
+        check_networks(system)
         check_formulas(system)
         check_start(system)
         if "pi" in self.rates and "pi" not in system.parameters:
             raise ValueError("rates has 'pi', which in a formula is the number 3.14. Call it something else.")
         rates = self.all_rates()
-        check_names("rates", self.rates, rates)
-        check_names("by_group", self.by_group, [name for name in rates if name != "population_share"])
+        check_beside_networks(system, self.rates)
+        named = [name for name in rates if name not in system.inner]
+        check_names("rates", self.rates, named)
+        check_names("by_group", self.by_group, [name for name in named if name != "population_share"])
         streams = [*system.counted, *system.readouts]
         check_names("noise.dispersion", map(plain_name, self.noise.dispersion), streams)
         check_names("noise.streams", map(plain_name, self.noise.streams), streams)

@@ -145,7 +145,8 @@ def _losses(method: "Method") -> dict[str, float]:
 
 def _constants(method: "Method") -> list[RateCurve]:
     """The learned rates, without their effects and their groups' departures. An order is no rate."""
-    return [method.curve[name] for name in method.system.parameters if method.curve[name].learned]
+    shared = method.curves.shared
+    return [method.curve[name] for name in method.system.parameters if method.curve[name] in shared]
 
 
 def _starts(scout: "Method", count: int) -> Iterator[_Start]:

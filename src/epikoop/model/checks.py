@@ -49,6 +49,25 @@ def check_formulas(system: System) -> None:
         raise ValueError("living is the sum of the compartments, and there are none. Write the sum out.")
 
 
+def check_networks(system: System) -> None:
+    model = system.model
+    used = {node.where for node in nodes_of([*system.laws, *system.observed.values()]) if node.function}
+    for name, network in system.networks.items():
+        if name in (*RESERVED_NAMES, "pi", "living", *model.states, *model.define, *model.observed):
+            raise ValueError(f"networks: the name {name!r} is reserved or used twice. Choose another.")
+        if any(node.function for node in nodes_of(list(system.initial.values()))):
+            raise ValueError("initial_state may use only numbers and parameters, and no network.")
+        if f"networks.{name}" not in used:
+            raise ValueError(
+                f"networks.{name} is in no formula. Multiply a rate by it, as in `rate: beta * {name}`."
+            )
+        for own, formula in zip(network.inputs, system.input_formulas[name], strict=True):
+            if not formula.leaves:
+                raise ValueError(f"networks.{name}: the input {own!r} never changes. Leave it out.")
+            if own in model.observed and own not in model.define:
+                raise ValueError(f"networks.{name}: {own!r} is only observed. Give it under define too.")
+
+
 def check_start(system: System) -> None:
     for name, formula in system.initial.items():
         if others := [own for kind, own in formula.leaves if kind != "parameter"]:

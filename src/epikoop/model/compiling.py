@@ -15,18 +15,21 @@ if TYPE_CHECKING:
 
 
 def compiled(system: "System") -> Equations:
-    columns = {"state": [*system.model.states, LIVING], "parameter": system.parameters}
     laws = dict(enumerate(system.laws))
     if system.groups:
-        columns["met"] = columns["state"]
         laws |= system.roles.infections
     of_flows = [laws[at] for at in system.origins]
     # A plain rate needs no program. One that several flows share is then computed once.
     pairs = zip(system.base.flows, of_flows, strict=True)
     formulas = list(dict.fromkeys(law for flow, law in pairs if flow.size or law.kind != "parameter"))
-    programs = [Program(some, columns) if some else None for some in (formulas, [*system.observed.values()])]
+    programs = [program_of(system, some) if some else None for some in (formulas, [*system.observed.values()])]
     groups = len(system.groups.names) if system.groups else 0
     return Equations(_matrices(system, of_flows, formulas), *programs, groups)  # type: ignore[call-arg,arg-type]
+
+
+def program_of(system: "System", formulas: list[Node]) -> Program:
+    columns = {"state": [*system.model.states, LIVING], "parameter": system.parameters}
+    return Program(formulas, columns | ({"met": columns["state"]} if system.groups else {}))
 
 
 def _matrices(system: "System", laws: list[Node], formulas: list[Node]) -> Matrices:

@@ -70,7 +70,11 @@ class Equations:
     def observables(self, state: Any, rates: Any, time: Any = None) -> Any:
         """The formulas of `dynamics.observed`, in each group's own units."""
         assert self.observed
-        return self._flat(self._evaluated(self.observed, self._apart(state), self._apart(rates), time))
+        return self.evaluated(self.observed, state, rates, time)
+
+    def evaluated(self, program: Program, state: Any, rates: Any, time: Any = None) -> Any:
+        """Any formulas of the system's names, group after group. See `compiling.program_of`."""
+        return self._flat(self._evaluated(program, self._apart(state), self._apart(rates), time))
 
     def jacobian(self, state: np.ndarray, rates: np.ndarray, time: Any = None) -> np.ndarray:
         """`d rhs[..., a] / d state[..., b]`."""

@@ -41,6 +41,7 @@ class Node:
     name: str = ""
     number: float = 0.0
     where: str = ""  # for messages
+    function: Callable[..., Any] | None = None  # of a network, which takes any number of operands
     depth: int = field(init=False)
     leaves: tuple[tuple[str, str], ...] = field(init=False)  # the kind and name of each, as they first come
 

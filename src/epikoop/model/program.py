@@ -4,6 +4,7 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -32,7 +33,8 @@ class Program:
         leaves = [*((kind, name) for kind, names in columns.items() for name in names), ("time", "t")]
         self._places: dict[Any, int] = {leaf: place for place, leaf in enumerate(leaves)}
         self._blank: list[Any] = [None] * len(leaves)  # the values before any is computed: just the numbers
-        self._steps: list[tuple[Node, int, int, int | None]] = []
+        self._steps: list[tuple[Node, int, Any, int | None]] = []
+        self._own: dict[Node, Callable[..., Any]] = {}  # the functions that nodes bring with them
         self._outputs = [self._place(formula) for formula in formulas]
         self._inputs = len(leaves)
         self._compiled: dict[str, list[tuple[Callable[..., Any], int, int, int | None]]] = {}
@@ -64,9 +66,7 @@ class Program:
         of_parameters = slice(at_time - len(parameters), at_time)
         steps: dict[bool, list[Any]] = {True: [], False: []}
         for node, *places in self._steps:
-            steps[all(kind == "parameter" for kind, _ in node.leaves)].append(
-                (ON_NUMBERS[node.kind], *places)
-            )
+            steps[all(kind == "parameter" for kind, _ in node.leaves)].append((self._of(node), *places))
 
         def evaluate(states: list[float], time: float, parameters: list[float] | None = None) -> list[float]:
             if parameters:
@@ -86,7 +86,7 @@ class Program:
     def row_by_row(self) -> "Program":
         """The same for a few rows at one time, such as the groups of one state, on Python's own numbers."""
         twin = object.__new__(_RowByRow)
-        vars(twin).update(vars(self), _on_numbers=[(ON_NUMBERS[node.kind], *at) for node, *at in self._steps])
+        vars(twin).update(vars(self), _on_numbers=[(self._of(node), *at) for node, *at in self._steps])
         return twin
 
     def first_fault(self, *arrays: np.ndarray, time: float) -> Node | None:
@@ -99,12 +99,16 @@ class Program:
         library = library_of(arrays[0])
         values = self._blank.copy()
         time = np.float64(time) if isinstance(time, float) else time  # or 1 / t would raise on day 0
-        values[: self._inputs] = [*(column for array in arrays for column in _columns(array)), time]
+        values[: self._inputs] = [*(column for array in arrays for column in columns_of(array)), time]
         if library.__name__ not in self._compiled:
-            self._compiled[library.__name__] = [(_function(n.kind, library), *at) for n, *at in self._steps]  # type: ignore[misc]
+            self._compiled[library.__name__] = [(self._of(n, library), *at) for n, *at in self._steps]  # type: ignore[misc]
         for function, place, one, other in self._compiled[library.__name__]:
             values[place] = function(values[one]) if other is None else function(values[one], values[other])
         return values
+
+    def _of(self, node: Node, library: ModuleType | None = None) -> Callable[..., Any]:
+        """The node's function, for a library's arrays or else for numbers."""
+        return self._own.get(node) or (_function(node.kind, library) if library else ON_NUMBERS[node.kind])
 
     def _place(self, node: Node) -> int:
         if node.leaves and not node.operands:
@@ -115,7 +119,10 @@ class Program:
             if alike not in self._places:
                 self._places[alike] = place = len(self._blank)
                 self._blank.append(node.number)
-                if operands:
+                if node.function:  # it takes its operands from all the values before it
+                    self._own[node] = partial(_applied, node.function, operator.itemgetter(*operands))
+                    self._steps.append((node, place, slice(place), None))
+                elif operands:
                     self._steps.append((node, place, operands[0], operands[1] if operands[1:] else None))
             self._places[node] = self._places[alike]
         return self._places[node]
@@ -145,7 +152,11 @@ def _run(steps: list[Any], values: list[Any]) -> None:
             values[at] = math.nan
 
 
-def _columns(array: Any) -> Any:
+def _applied(function: Callable[..., Any], pick: Callable[..., Any], values: list[Any]) -> Any:
+    return function(*pick(values))
+
+
+def columns_of(array: Any) -> Any:
     if not isinstance(array, np.ndarray):
         return array.unbind(-1)
     return array if array.ndim == 1 else array.transpose(-1, *range(array.ndim - 1))

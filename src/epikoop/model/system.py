@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epikoop.model import generation
-from epikoop.model.compiling import compiled
+from epikoop.model.compiling import compiled, program_of
 from epikoop.model.equations import Equations
 from epikoop.model.flows import Flow
 from epikoop.model.formula import Node
 from epikoop.model.groups import Groups, in_group, member, plain_name
-from epikoop.model.program import library_of
+from epikoop.model.network import Network, names_of
+from epikoop.model.program import Program, library_of
 from epikoop.model.roles import Roles
 from epikoop.model.scope import LIVING, Scope
 from epikoop.model.stages import level_of, staged, stages_of
@@ -33,14 +34,22 @@ class System:
         model: What the user wrote.
         start: What is known of day 0: a number or a formula of parameters for some states, as in
             `model.initial_state`. A group's own entry, such as `r[80+]`, is a fraction of that group.
+        networks: The unknown functions that the formulas use, as in `model.networks`.
     """
 
-    def __init__(self, model: "Model", start: Mapping[str, float | str] | None = None) -> None:
+    def __init__(
+        self,
+        model: "Model",
+        start: Mapping[str, float | str] | None = None,
+        networks: Mapping[str, Network] | None = None,
+    ) -> None:
         self.model = model
         self.groups: Groups | None = None
         self.base = self  # of one group
         written = model.all_flows
-        scope = Scope(model.states, model.define, [flow.law for flow in written])
+        self.networks = dict(networks or {})
+        scope = Scope(model.states, model.define, [flow.law for flow in written], self.networks)
+        self.network_columns, self.input_formulas = scope.columns, scope.inputs
         self.laws = [scope.read(flow.law, model.key_of(at)) for at, flow in enumerate(written)]
         self.observed = {name: scope.read(text, f"observed.{name}") for name, text in model.observed.items()}
         self.start = dict(start or {})
@@ -89,6 +98,10 @@ class System:
         vars(alone).pop("known_start", None)
         return alone
 
+    def with_model(self, model: "Model") -> "System":
+        """Of one group, with the same start and networks."""
+        return System(model, self.start, self.networks)
+
     def with_mixing(self, mixing: np.ndarray) -> "System":
         assert self.groups
         return self.in_groups(self.groups._replace(mixing=mixing))
@@ -103,6 +116,12 @@ class System:
     def rate_names(self) -> tuple[str, ...]:
         """The `parameters`, in each group."""
         return self._members(self.parameters)
+
+    @cached_property
+    def inner(self) -> frozenset[str]:
+        """The parameters that the networks add. No result names them, and no user."""
+        parts = (part for name, own in self.networks.items() for part in names_of(name, len(own.inputs)))
+        return frozenset(self.network_columns).union(*parts)
 
     @cached_property
     def transmission(self) -> tuple[str, ...]:
@@ -298,6 +317,10 @@ class System:
     @cached_property
     def equations(self) -> Equations:
         return compiled(self)
+
+    @cached_property
+    def network_inputs(self) -> dict[str, Program]:
+        return {name: program_of(self, inputs) for name, inputs in self.input_formulas.items()}
 
     def r_eff(self, state: np.ndarray, rates: np.ndarray, time: Any = generation.ONSET) -> np.ndarray:
         return generation.spectral_radius(*generation.next_generation(self, state, rates, time))

@@ -32,6 +32,18 @@ def check_rates(system: System, rates: Mapping[str, Rate]) -> None:
     _check_effect_names(system, rates)
 
 
+def check_beside_networks(system: System, given: Mapping[str, Rate]) -> None:
+    """`given` is `model.rates`."""
+    if both := [name for name in system.networks if name in given]:
+        raise ValueError(f"{both[0]} is under both networks and rates. Keep one.")
+    for column in system.network_columns.values():
+        if column in system.parameters and given.get(column, Rate()).column != column:
+            raise ValueError(
+                f"networks: the input {column!r} is a parameter. Give a state, a definition, t, or the "
+                "heading of a column."
+            )
+
+
 def _check_rate(system: System, name: str, rate: Rate) -> None:
     try:
         rate.check_guess(rate.lower, rate.upper)
@@ -60,7 +72,7 @@ def _check_rate(system: System, name: str, rate: Rate) -> None:
 
 
 def _check_effect_names(system: System, rates: Mapping[str, Rate]) -> None:
-    taken = {*_NO_EFFECT_NAMES, *system.readouts, *rates}
+    taken = {*_NO_EFFECT_NAMES, *system.readouts, *system.networks, *rates}
     for name, rate in rates.items():
         for effect in rate.effects:
             if effect in taken:

@@ -119,6 +119,11 @@ class RateCurves(nn.ModuleDict):
     def learned(self) -> list[RateCurve]:
         return [curve for curve in self.named.values() if curve.learned]
 
+    @property
+    def shared(self) -> list[RateCurve]:
+        """Those of the `learned` that results name: no group's own, and no weight of a network."""
+        return [c for c in self.learned if c.name not in self.of_groups and c.name not in self.system.inner]
+
     def loadings(self, curve: RateCurve) -> Tensor:
         """How much of a curve's logarithm each rate's logarithm holds."""
         return self._loadings[self._row[curve.name], : self._n_rates]

@@ -6,6 +6,7 @@ import numpy as np
 
 from epikoop.model.structure import shares_in
 from epikoop.model.system import System
+from epikoop.parameters.network import settings_of
 from epikoop.parameters.options import Rate
 
 _LARGEST_SHARE = 0.99  # of a flow that another may divert
@@ -39,6 +40,7 @@ def with_room(system: System, given: Mapping[str, Rate]) -> dict[str, Rate]:
 
 def with_defaults(system: System, given: Mapping[str, Rate]) -> dict[str, Rate]:
     """The system's parameters in its order, then the shares between it and the data."""
+    given = {**given, **settings_of(system)}
     rates = {name: given.get(name, Rate()) for name in system.parameters}
     for flow in system.model.flows:
         if flow.law in rates and (whole := rates.get(flow.out_of or "", Rate()).fixed):

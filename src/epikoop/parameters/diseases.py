@@ -55,6 +55,10 @@ def with_disease(config: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(options, dict) or not isinstance(options.get("rates", {}), dict):
         return config  # the config's own check names the fault
     model = Model.parse(options.get("dynamics", "SEIRD"), "model.dynamics")
+    defined = model.define
+    if isinstance(networks := options.get("networks"), dict):  # the priors are for where each is 1
+        at_reference = {key: "1" for key, network in networks.items() if network is not None}
+        model = model.model_copy(update={"define": at_reference | defined})
     if not System(model).transmission:
         raise InputError(
             "disease: the model has no rate of transmission to give its priors to. Leave it out, or start "
@@ -72,7 +76,7 @@ def with_disease(config: dict[str, Any]) -> dict[str, Any]:
     for rate, prior in _priors(model, pace).items():
         if isinstance(given := rates.get(rate, {}), dict):
             rates[rate] = _filled(given, _applicable(prior, given))
-    options = options | {"dynamics": model.plain(), "rates": rates}
+    options = options | {"dynamics": model.plain() | {"define": defined}, "rates": rates}
     data = config.get("data", {})
     if isinstance(data, dict) and data.get("group_by"):
         options["by_group"] = _filled(options.get("by_group", {}), _by_group(rates, model, pace))

@@ -14,6 +14,7 @@ from epikoop.model.turnover import BIRTHS, for_population, with_births
 from epikoop.parameters import columns
 from epikoop.parameters.curve import KnownCurve, RateCurve
 from epikoop.parameters.effects import effect_curves
+from epikoop.parameters.network import Settled
 from epikoop.parameters.options import Demography, Known, Rate
 
 IMPORTATION = "importation"
@@ -53,7 +54,7 @@ class Drivers:
         if demography:
             model = with_births(model)
             self._curves[BIRTHS] = self._curve(BIRTHS, demography.births, is_people=True)
-        self.system = System(for_population(model, observations.population or 1), written.start)
+        self.system = written.with_model(for_population(model, observations.population or 1))
         sizes = self.system.sizes
         if sizes and not observations.population:
             raise InputError(f"the rate {sizes[0]} counts people, so it needs --data.population.")
@@ -75,9 +76,9 @@ class Drivers:
             self.curves.append(KnownCurve(GROWTH, growth))
             self.curves += [KnownCurve(f"{name} per capita", 1 / growth, name) for name in sizes]
         # The trajectory has a kink at a break and where a pool runs out, and births bring wave after wave.
-        self.need_fine_basis = bool(written.sizes or demography or written.jumps) or any(
-            len(c.breaks) for c in self.curves
-        )
+        # What a basis cannot follow of a network would pass for evidence that the network is smooth.
+        is_sharp = written.sizes or demography or written.jumps or written.networks
+        self.need_fine_basis = bool(is_sharp) or any(len(c.breaks) for c in self.curves)
 
     def _curve(self, name: str, rate: Known, is_people: bool) -> RateCurve:
         if rate.column and name != BIRTHS and (given := columns.groups_with(rate.column, self._observations)):
@@ -88,6 +89,8 @@ class Drivers:
         if rate.column:
             return KnownCurve(name, self._daily(rate, is_people))
         settings = rate if isinstance(rate, Rate) else Rate(fixed=rate.fixed)
+        if name in self._written.inner and settings.fixed is not None:
+            return Settled(name, settings)
         return RateCurve(name, settings, self._observations)
 
     def _for_each_group(self, name: str, daily: dict[str | None, np.ndarray]) -> RateCurve:

@@ -26,6 +26,7 @@ def slips(system: System, given: Mapping[str, Rate], in_days: bool) -> list[str]
         *_misspellings(system, given),
         *_days_for_rates(system, given, in_days),
         *_undeclared_dead(system),
+        *_bare_networks(system),
     ]
 
 
@@ -48,9 +49,9 @@ def unit_slips(system: System, level: Stream, guess: FirstGuess, population: flo
 def _misspellings(system: System, given: Mapping[str, Rate]) -> Iterator[str]:
     """Any unknown name in a formula is a parameter, so a slip of the keyboard makes one."""
     model = system.model
-    names = [*model.states, *model.define, *given, *filter(_GREEK.fullmatch, system.parameters)]
+    names = [*model.states, *model.define, *system.networks, *given, *filter(_GREEK.fullmatch, system.parameters)]
     names += ["living"] * bool(model.compartments)
-    for name in (name for name in system.parameters if name not in given):
+    for name in (name for name in system.parameters if name not in given and name not in system.inner):
         if meant := next((other for other in names if _is_slip(name, other)), None):
             yield (
                 f"{name} is learned as a parameter of its own, but looks like {meant}. Correct it, or if it "
@@ -87,6 +88,15 @@ def _days_for_rates(system: System, given: Mapping[str, Rate], in_days: bool) ->
         hours = listed(f"{name} {24 / period:g} is {period:.2g} hours" for name, period in periods.items())
         rates = listed(f"{name} {period / 24:.3g}" for name, period in periods.items())
         yield f"A rate is one over a period in days, so {hours}. If days were meant, give {rates}."
+
+
+def _bare_networks(system: System) -> Iterator[str]:
+    for flow, law in zip(system.model.all_flows, system.laws, strict=True):
+        if law.function:
+            yield (
+                f"The flow {flow.label} has {flow.law} alone, which is 1 at its reference. Unless that is "
+                f"meant, multiply it by a parameter, as in k * {flow.law}."
+            )
 
 
 def _undeclared_dead(system: System) -> Iterator[str]:

@@ -20,6 +20,9 @@ def transmission(fit: Fit, if_unchanged: Unchanged | None) -> list[Finding]:
         return []
     drifting = [name for name in names if fit.method.curve[name].drift]
     effects = " and ".join(curve.name for curve in effects_of(fit.method) if curve.multiplies in names)
+    if not drifting and fit.networks:
+        learned = " and ".join(filter(None, [*fit.networks, effects]))
+        return [(f"The forecast assumes that what was learned of {learned} goes on holding.", _NO_EVENTS)]
     if not drifting and effects:
         headline = f"The forecast assumes that transmission changes only with {effects}."
         return [(headline, "It knows of no other measure, holiday or variant.")]

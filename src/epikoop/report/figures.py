@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epikoop.inference.fit import Fit
-from epikoop.report import by_group, diagnostics, nowcast, style
+from epikoop.report import by_group, diagnostics, networks, nowcast, style
 from epikoop.report.series import PlotSeries, by_figure
 from epikoop.report.wording import when
 
@@ -57,7 +57,7 @@ def overlay(fits: dict[str, Fit]) -> dict[str, Figure]:
         (fit,) = fits.values()
         further = {"nowcast": nowcast.draw(fit), "mixing": by_group.draw_mixing(fit)}
         figures |= {name: figure for name, figure in further.items() if figure}
-    return figures | diagnostics.draw(runs)
+    return figures | networks.draw(fits) | diagnostics.draw(runs)
 
 
 def _over_time(name: str, panels: _Panels) -> Figure:

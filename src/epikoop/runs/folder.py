@@ -23,6 +23,7 @@ _RESULTS = (
     "forecast.csv",
     "nowcast.csv",
     "spectrum.csv",
+    "networks.csv",
     "metrics.csv",
     "report.html",
     "figures/flows.svg",

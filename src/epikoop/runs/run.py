@@ -42,6 +42,7 @@ class Run:
         fitted: Each observation beside what the model expects of it.
         forecast: Quantiles of the weeks ahead, in the hubs' format; None without dated counts.
         nowcast: The same for the weeks that are still incomplete; None without `data.max_delay`.
+        networks: For each of `model.networks`, its inputs and its `estimate`, `lower` and `upper` there.
         method: The trained LightningModule.
 
     Example:
@@ -59,6 +60,7 @@ class Run:
         self.fitted: pd.DataFrame = fit.fitted
         self.forecast: pd.DataFrame | None = _by_group(fit.forecast, fit)
         self.nowcast: pd.DataFrame | None = _by_group(fit.nowcast, fit)
+        self.networks: dict[str, pd.DataFrame] = fit.networks
 
     @cached_property
     def metrics(self) -> dict[str, float]:
@@ -83,6 +85,13 @@ def _by_group(table: pd.DataFrame | None, fit: Fit) -> pd.DataFrame | None:
     return table
 
 
+def _in_one_table(networks: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row is blank under the inputs of the other networks."""
+    table = pd.concat(networks, names=["network"]).reset_index(level=0)
+    band = ["estimate", "lower", "upper"]
+    return table[[*table.columns.drop(band), *band]]
+
+
 def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[str, Path]:
     """Write the tables, the report, and last results.json, which marks a whole run. Returns the figures."""
     fit = run._fit
@@ -90,6 +99,8 @@ def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[st
         table = getattr(run, name)
         if table is not None and not table.empty:
             write_csv(folder / f"{name}.csv", table)
+    if run.networks:
+        write_csv(folder / "networks.csv", _in_one_table(run.networks))
     if (last := folder / checkpoints.LAST).is_file():
         checkpoints.amend(last, {stored_results.KEY: stored_results.stored(fit)})
     figures = write_report({folder.resolve().name: fit}, folder)
@@ -109,6 +120,14 @@ def _results(run: Run, intervals: IntervalOptions) -> dict[str, Any]:
         "groups": run.method.observations.groups,
         "intervals": intervals.method if fit.posterior else "none",
         "trade_offs": [{"parameters": pair, "correlation": value} for *pair, value in fit.trade_offs],
+        "networks": {
+            name: {
+                "reference": dict(zip(own.inputs, own.parts.reference.tolist(), strict=True)),
+                "law": law and law._asdict(),
+            }
+            for name, law in fit.laws.items()
+            for own in [run.method.networks[name]]
+        },
         "metrics": run.metrics,
         "stages": run.method.schedule.endings,
         "input": {

@@ -16,6 +16,7 @@ def stored(fit: Fit) -> dict[str, Any]:
     tables = {name: getattr(fit, name) for name in _TABLES}
     return {
         "tables": {name: _plain(table) for name, table in tables.items() if table is not None},
+        "networks": {name: _plain(table) for name, table in fit.networks.items()},
         "warnings": list(fit.warnings),
         "trade_offs": [(one, other, float(value)) for one, other, value in fit.trade_offs],
         "metrics": fit.metrics,
@@ -26,6 +27,7 @@ def put_back(fit: Fit, results: dict[str, Any]) -> None:
     """In place of those that were just computed. Raises a `ValueError` if they are damaged."""
     try:
         found: dict[str, Any] = {name: _table(results["tables"].get(name)) for name in _TABLES}
+        found["networks"] = {name: _table(table) for name, table in results.get("networks", {}).items()}
         found["warnings"] = list(results["warnings"])
         found["trade_offs"] = [(one, other, value) for one, other, value in results["trade_offs"]]
         found["metrics"] = dict(results["metrics"])

@@ -10,6 +10,11 @@ class _Rival(BaseModel):
     coefficients: list[float]
 
 
+class _Sketch(BaseModel):
+    step: int
+    curves: dict[str, tuple[list[float], list[float]]]
+
+
 class _Schedule(BaseModel):
     index: int
     rollbacks: int
@@ -17,6 +22,7 @@ class _Schedule(BaseModel):
     position: dict[str, Any]
     endings: list[dict[str, Any]]
     history: list[dict[str, Any]]
+    sketches: list[_Sketch] = []
     starts: int | None = None
     rivals: list[_Rival] = []
 

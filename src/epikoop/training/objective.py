@@ -17,6 +17,8 @@ from epikoop.solving.levenberg_marquardt import Problem
 POLISH = "levenberg_marquardt"  # the last stage
 _PRETRAINED_TERMS = frozenset({"data", "initial", "koopman"})
 
+Sketches = dict[str, list[list[float]]]  # by its title, the two coordinates of a curve
+
 
 class LossSettings(NamedTuple):
     """Which loss terms a stage minimises, and how strictly it holds to the equations."""
@@ -75,6 +77,14 @@ class Objective(LightningModule):
 
     def refit_noise(self) -> None:
         """Move the size of any noise that is fitted to the likeliest, for the fit as it stands."""
+
+    def sketches(self) -> Sketches:
+        """The learned functions, as they stand."""
+        return {}
+
+    def retune_priors(self) -> bool:
+        """At an optimum, let the data choose among priors. Returns whether the optimum has moved."""
+        return False
 
     def is_resolved(self, losses: dict[str, float]) -> bool:
         """Whether a fit that ends with these losses would stay as it is on a finer grid."""

@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
@@ -14,10 +15,11 @@ from rich.table import Column
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard.summary import hparams, image
 
 from epikoop.training.objective import POLISH
 from epikoop.training.schedule import REFINED, RESTARTED, TOO_COARSE, Schedule
+from epikoop.training.sketches import pixels_of
 
 EVENTS = "events.out.tfevents.*.epikoop"
 _REASONS = {
@@ -49,11 +51,11 @@ class EventFile(Logger):
         self._write(step=step, summary=Summary(value=values))
 
     def log_figure(self, png: Path) -> None:
-        height, width, channels = imread(png).shape
-        image = Summary.Image(
-            height=height, width=width, colorspace=channels, encoded_image_string=png.read_bytes()
-        )
-        self._write(summary=Summary(value=[Summary.Value(tag=png.stem, image=image)]))
+        self.add_image(png.stem, imread(png))
+
+    def add_image(self, tag: str, pixels: np.ndarray, step: int = 0, dataformats: str = "HWC") -> None:
+        """As TensorBoard's own writer has it."""
+        self._write(step=step, summary=image(tag, pixels, dataformats=dataformats))
 
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
         """With the last total loss as their result."""
@@ -74,7 +76,7 @@ class TensorBoardCurves(Callback):
     """Sends the schedule's history to the Trainer's loggers. A resumed run sends all of it again."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self._schedule, self._sent = schedule, 0
+        self._schedule, self._sent, self._drawn = schedule, 0, 0
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         history = self._schedule.history
@@ -85,6 +87,16 @@ class TensorBoardCurves(Callback):
             for logger in trainer.loggers:
                 logger.log_metrics(scalars, step=row["step"])
         self._sent = len(history)
+        if trainer.is_global_zero:
+            self._draw([getattr(logger, "experiment", logger) for logger in trainer.loggers])
+
+    def _draw(self, writers: list[Any]) -> None:
+        sketches = self._schedule.sketches
+        for writer in (writer for writer in writers if hasattr(writer, "add_image")):
+            for sketch in sketches[self._drawn :]:
+                for title, curve in sketch["curves"].items():
+                    writer.add_image(f"networks/{title}", pixels_of(*curve), sketch["step"], dataformats="HWC")
+        self._drawn = len(sketches)
 
 
 class StageBar(Callback):

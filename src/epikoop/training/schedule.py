@@ -13,12 +13,13 @@ from epikoop.migrations import upgraded_position
 from epikoop.solving import ranks
 from epikoop.solving.flat import assign
 from epikoop.training.objective import POLISH, Objective
+from epikoop.training.sketches import has_moved
 from epikoop.training.stages import Position, Stage
 
 REFINED, TOO_COARSE = "refined", "too_coarse"  # why a last round ended whose grid was too coarse
 RESTARTED = "restarted"  # or which another start had bettered
 _MOST_ROLLBACKS = 3
-_SAVED = ("index", "rollbacks", "failure", "endings", "history", "starts", "rivals")  # and the position
+_SAVED = ("index", "rollbacks", "failure", "endings", "history", "sketches", "starts", "rivals")
 _ADVICE = (
     "Lower the stage's learning_rate, give first guesses nearer the truth (model.rates.NAME.guess), "
     "or bound the rates."
@@ -39,6 +40,7 @@ class Schedule(Callback):
         self.failure: str | None = None
         self.endings: list[dict[str, Any]] = []  # why each stage stopped
         self.history: list[dict[str, Any]] = []
+        self.sketches: list[dict[str, Any]] = []  # a `step` and its `curves`, whenever those have moved
         self.starts: int | None = None  # how many others were tried, once the fit has looked for them
         self.rivals: list[dict[str, Any]] = []  # see `Found`
 
@@ -100,9 +102,10 @@ class Schedule(Callback):
         position.steps += steps
         self._record(objective, self.step + steps, losses)
         converged = stage.converged(optimizer, position, losses["total"])
+        is_the_end = self._is_last and stage.name == POLISH
+        converged = converged and not (is_the_end and objective.retune_priors())
         if not converged and position.steps < stage.options.steps:
             return
-        is_the_end = self._is_last and stage.name == POLISH
         is_resolved = not is_the_end or objective.is_resolved(losses)
         if is_the_end and self._restarts(objective, is_final=is_resolved):
             self._polish_again(objective, optimizers, RESTARTED)
@@ -176,6 +179,8 @@ class Schedule(Callback):
                 **{f"parameter/{name}": value for name, value in objective.estimates().items()},
             }
         )
+        if (curves := objective.sketches()) and has_moved(curves, self.sketches):
+            self.sketches.append({"step": step, "curves": curves})
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if trainer.strategy.root_device.type == "mps":

@@ -1,0 +1,182 @@
+"""An unknown positive function, as one operation of a formula: the exponential of a layer of tanh units.
+
+All that a fit learns or settles about it is a parameter of the system. So whatever can solve a model, or
+differentiate it by its rates, can do so with a network in it.
+"""
+
+from collections.abc import Sequence
+from functools import cache, lru_cache, partial
+from itertools import accumulate, combinations, pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from epikoop.model.formula import Node
+from epikoop.model.program import columns_of, library_of
+from epikoop.options import Options
+
+HEADINGS = ("network", "estimate", "lower", "upper")  # of networks.csv, beside the inputs
+_UNITS, _DIAGONAL_UNITS = 12, 5  # over the range of an input, and over each diagonal of a pair
+_MARGINS = np.array([1.5, 3, 6])  # the reach of further units beyond that range, in spacings
+_PERSISTENCE = 0.35  # the share of the range over which the prior's slope forgets itself
+
+
+class Network(Options):
+    """An unknown positive function, which formulas use by its name.
+
+    Args:
+        inputs: One to three states, definitions, columns of the data, or `t`.
+        reference: By input, the value at which the function is 1. By default it is a round number near
+            the input's value on day 0, or for a column near its median.
+
+    Example:
+        >>> contacts = Network.parse({"inputs": ["i", "temperature"], "reference": {"temperature": 10}})
+    """
+
+    inputs: tuple[str, ...] = Field(min_length=1, max_length=3)
+    reference: dict[str, float] = {}
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _from_one(cls, inputs: Any) -> Any:
+        return [inputs] if isinstance(inputs, str) else inputs
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in self.inputs:
+            if not name.strip() or name in HEADINGS or self.inputs.count(name) > 1:
+                raise ValueError(f"the input {name!r} is empty, reserved or given twice. Choose another.")
+        if others := [name for name in self.reference if name not in self.inputs]:
+            raise ValueError(f"reference has {others[0]!r}, which is not among the inputs. Correct it.")
+        return self
+
+
+class Parts(NamedTuple):
+    """A network's parameters: their names, or their values along a last axis.
+
+    The first four have one for each input. Its units lie between `low` and `low + span`, evenly up to
+    `knee` above `low`, and from there on evenly in the logarithm.
+    """
+
+    low: Any
+    span: Any
+    knee: Any
+    reference: Any
+    factor: Any  # on the whole function: 1, unless a scenario changes it
+    widths: Any  # of the prior, for each block of `Layer`
+    weights: Any  # in those widths, so that their prior is a standard normal
+
+
+class Layer(NamedTuple):
+    """The hidden units, of the inputs' positions. A block of them belongs to an input or to a pair."""
+
+    slopes: Any  # (inputs, units)
+    biases: Any  # (units,)
+    steps: Any  # (weights, units): what each weight adds to the height of each unit
+    blocks: Any  # (blocks, weights)
+
+
+def names_of(name: str, inputs: int) -> Parts:
+    """No formula can hold such a name, so none is taken."""
+    return Parts(
+        *(
+            [f"{name}.{part}.{at}" for at in range(size)]
+            for part, size in zip(Parts._fields, _sizes(inputs), strict=True)
+        )
+    )
+
+
+def column_parameter(name: str, place: int) -> str:
+    """The parameter that holds the column at this place among a network's inputs."""
+    return f"{name}.inputs.{place}"
+
+
+def node_of(name: str, inputs: Sequence[Node]) -> Node:
+    own = [Node("parameter", name=one) for part in names_of(name, len(inputs)) for one in part]
+    function = partial(_value, len(inputs))
+    return Node("network", (*inputs, *own), where=f"networks.{name}", function=function)
+
+
+class Function:
+    """A network at given `parts`, which are arrays or tensors. It takes a list of its inputs."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._library = library = library_of(parts.low)
+        layer = layer_for(parts.low.shape[-1])
+        if library is not np:
+            layer = Layer(*(library.as_tensor(array, device=parts.low.device) for array in layer))
+        self._layer, self._widths = layer, parts.widths @ layer.blocks
+        ends = library.arcsinh(parts.span / parts.knee)
+        self._warps = list(zip(*map(columns_of, (parts.low, parts.knee, ends)), strict=True))
+        self._at_reference = self._units(columns_of(parts.reference))
+        self._heights = parts.weights * self._widths @ layer.steps
+        (self._factor,) = columns_of(parts.factor)
+
+    def __call__(self, inputs: Sequence[Any]) -> Any:
+        moved = self._units(inputs) - self._at_reference
+        return self._factor * self._library.exp((moved * self._heights).sum(-1))
+
+    def features(self, inputs: Sequence[Any]) -> Any:
+        """`(..., weights)`. The function's logarithm is their sum, each times its weight."""
+        return (self._units(inputs) - self._at_reference) @ self._layer.steps.T * self._widths
+
+    def positions(self, inputs: Sequence[Any]) -> list[Any]:
+        """Of each input among its units: 0 at `low`, and 1 at `low + span`."""
+        pairs = zip(inputs, self._warps, strict=True)
+        return [self._library.arcsinh((-low + value) / knee) / end for value, (low, knee, end) in pairs]
+
+    def _units(self, inputs: Sequence[Any]) -> Any:
+        sums = self._layer.biases
+        for at, position in enumerate(self.positions(inputs)):
+            sums = sums + position[..., None] * self._layer.slopes[at]
+        return self._library.tanh(sums)
+
+
+@cache
+def layer_for(inputs: int) -> Layer:
+    """Each input has a row of units of its own, and each pair a coarser one along both diagonals."""
+    axes = np.eye(inputs)
+    rows = [(at, axis, 0.0, _edges(_UNITS, _MARGINS)) for at, axis in enumerate(axes)]
+    for block, (one, other) in enumerate(combinations(axes, 2), inputs):
+        edges = _edges(_DIAGONAL_UNITS, _MARGINS[:0])
+        rows += [(block, (one + other) / 2, 0.0, edges), (block, (one - other) / 2, 0.5, edges)]
+    slopes, biases, owners = [], [], []
+    steps = np.zeros((sum(len(edges) - 1 for *_, edges in rows),) * 2)
+    for block, direction, offset, edges in rows:
+        centres, reaches = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        slopes.append(np.outer(direction, 1 / reaches))
+        biases.append((offset - centres) / reaches)
+        # A unit's height over its reach is the slope there, and neighbouring slopes go together.
+        correlations = np.exp(-np.abs(centres[:, None] - centres) / _PERSISTENCE)
+        own = slice(len(owners), len(owners) + len(centres))
+        steps[own, own] = np.linalg.cholesky(correlations).T * reaches / 2
+        owners += [block] * len(centres)
+    blocks = np.eye(max(owners) + 1)[:, owners]
+    return Layer(np.hstack(slopes), np.concatenate(biases), steps, blocks)
+
+
+def _edges(units: int, margins: np.ndarray) -> np.ndarray:
+    beyond = margins.cumsum() / units
+    return np.r_[-beyond[::-1], np.linspace(0, 1, units + 1), 1 + beyond]
+
+
+@cache
+def _sizes(inputs: int) -> Parts:
+    return Parts(inputs, inputs, inputs, inputs, 1, *layer_for(inputs).blocks.shape)
+
+
+def _value(inputs: int, *operands: Any) -> Any:
+    """Of numbers, arrays or tensors: the inputs, and then the `Parts` one by one."""
+    own = operands[inputs:]
+    return (_of_numbers if isinstance(own[0], float) else _function)(inputs, own)(operands[:inputs])
+
+
+def _function(inputs: int, own: tuple[Any, ...]) -> Function:
+    is_numpy = isinstance(own[0], float | np.ndarray)
+    stacked = np.moveaxis(np.array(own), 0, -1) if is_numpy else library_of(own[0]).stack(own, -1)
+    edges = accumulate(_sizes(inputs), initial=0)
+    return Function(Parts(*(stacked[..., first:stop] for first, stop in pairwise(edges))))
+
+
+_of_numbers = lru_cache(maxsize=16)(_function)  # a solver asks thousands of times at the same parameters
