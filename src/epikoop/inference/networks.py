@@ -34,7 +34,9 @@ def tables(regimes: Regimes) -> dict[str, pd.DataFrame]:
     method, found = regimes.likeliest.method, {}
     for name, network in method.networks.items():
         points = _POINTS[len(network.inputs) - 1]
-        axes = [network.spread(at, reach.visited, points) for at, reach in enumerate(reaches(method, network))]
+        axes = [
+            network.spread(at, reach.visited, points) for at, reach in enumerate(reaches(method, network))
+        ]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         found[name] = band(regimes, name, grid)
     return found
@@ -97,7 +99,9 @@ def names_in_formulas(network: FittedNetwork) -> dict[str, str]:
     """Of each input. A column's heading may be no name that a formula can have."""
     taken = {*RESERVED_NAMES, *USUAL_COUNTS}
     return {
-        own: f"input{at + 1}" if network.is_column(at) and (own in taken or not re.fullmatch(NAME, own)) else own
+        own: f"input{at + 1}"
+        if network.is_column(at) and (own in taken or not re.fullmatch(NAME, own))
+        else own
         for at, own in enumerate(network.inputs)
     }
 

@@ -143,7 +143,9 @@ class MethodOptions(Options):
     @classmethod
     def _with_room(cls, rates: dict[str, Rate], info: ValidationInfo) -> dict[str, Rate]:
         try:
-            return with_room(System(*(info.data[key] for key in ("dynamics", "initial_state", "networks"))), rates)
+            return with_room(
+                System(*(info.data[key] for key in ("dynamics", "initial_state", "networks"))), rates
+            )
         except (KeyError, ValueError):  # a fault elsewhere, which is told there
             return rates
 

@@ -22,7 +22,9 @@ def compiled(system: "System") -> Equations:
     # A plain rate needs no program. One that several flows share is then computed once.
     pairs = zip(system.base.flows, of_flows, strict=True)
     formulas = list(dict.fromkeys(law for flow, law in pairs if flow.size or law.kind != "parameter"))
-    programs = [program_of(system, some) if some else None for some in (formulas, [*system.observed.values()])]
+    programs = [
+        program_of(system, some) if some else None for some in (formulas, [*system.observed.values()])
+    ]
     groups = len(system.groups.names) if system.groups else 0
     return Equations(_matrices(system, of_flows, formulas), *programs, groups)  # type: ignore[call-arg,arg-type]
 

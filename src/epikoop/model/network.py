@@ -19,7 +19,7 @@ from epikoop.options import Options
 HEADINGS = ("network", "estimate", "lower", "upper")  # of networks.csv, beside the inputs
 _UNITS, _DIAGONAL_UNITS = 12, 5  # over the range of an input, and over each diagonal of a pair
 _MARGINS = np.array([1.5, 3, 6])  # the reach of further units beyond that range, in spacings
-_PERSISTENCE = 0.35  # the share of the range over which the prior's slope forgets itself
+_PERSISTENCE = 0.3  # the share of the range over which the prior's slope forgets itself
 
 
 class Network(Options):

@@ -18,7 +18,8 @@ from epikoop.parameters.options import Rate
 _FIRST_WIDTH = 2.0  # loose, until the evidence chooses
 _WEIGHT = Rate(lower=-1000, prior_sd=1)
 _POINTS = 25  # of a line
-_LEAST_KNEE = 0.005  # of the span
+_KNEES = 0.005, 2.0  # in spans: the least, and the largest, which leaves the units almost even
+_LOWER_PART = 0.4  # of an input's values, which get at least about half of its units
 _ROUNDING = 0.05  # of the span, by which a reference may move to a round number
 _MISPLACED = 0.15  # of the units' range, by which an end of the inputs may miss its own
 _CLOSELY = 1e-3  # the error of the logarithm that counts as much as a weight, when the units move
@@ -138,12 +139,12 @@ def _held(curve: Any) -> Tensor:
 
 
 def _placed(visited: np.ndarray) -> dict[str, np.ndarray]:
-    """An input that is mostly small, as prevalence is in one wave, gets about half its units below its median."""
-    low, median, high = np.quantile(visited.reshape(-1, visited.shape[-1]), [0, 0.5, 1], axis=0)
+    """An input that is mostly small, as prevalence is in one wave, needs its units close together there."""
+    low, usual, high = np.quantile(visited.reshape(-1, visited.shape[-1]), [0, _LOWER_PART, 1], axis=0)
     span = np.where(high > low, high - low, np.abs(low) + (low == 0))
-    middle = (median - low) / span
+    middle = (usual - low) / span
     knee = middle**2 / (1 - 2 * middle).clip(min=1e-9)
-    return {"low": low, "span": span, "knee": span * knee.clip(_LEAST_KNEE, 1)}
+    return {"low": low, "span": span, "knee": span * knee.clip(*_KNEES)}
 
 
 def _round(value: float, slack: float) -> float:

@@ -53,7 +53,9 @@ class Search:
         self._varies = any(curve.varies for curve in curves.values())
         own = [curves[name] for name in system.parameters]
         self._guesses = np.array([curve.guess for curve in own])
-        self._free = {at: curve for at, curve in enumerate(own) if curve.learned and curve.name not in system.inner}
+        self._free = {
+            at: curve for at, curve in enumerate(own) if curve.learned and curve.name not in system.inner
+        }
         self._at_guess = np.array([curve.coordinate(np.array(curve.guess)) for curve in self._free.values()])
 
     def better(self) -> Found | None:

@@ -49,7 +49,13 @@ def unit_slips(system: System, level: Stream, guess: FirstGuess, population: flo
 def _misspellings(system: System, given: Mapping[str, Rate]) -> Iterator[str]:
     """Any unknown name in a formula is a parameter, so a slip of the keyboard makes one."""
     model = system.model
-    names = [*model.states, *model.define, *system.networks, *given, *filter(_GREEK.fullmatch, system.parameters)]
+    names = [
+        *model.states,
+        *model.define,
+        *system.networks,
+        *given,
+        *filter(_GREEK.fullmatch, system.parameters),
+    ]
     names += ["living"] * bool(model.compartments)
     for name in (name for name in system.parameters if name not in given and name not in system.inner):
         if meant := next((other for other in names if _is_slip(name, other)), None):

@@ -95,7 +95,9 @@ class TensorBoardCurves(Callback):
         for writer in (writer for writer in writers if hasattr(writer, "add_image")):
             for sketch in sketches[self._drawn :]:
                 for title, curve in sketch["curves"].items():
-                    writer.add_image(f"networks/{title}", pixels_of(*curve), sketch["step"], dataformats="HWC")
+                    writer.add_image(
+                        f"networks/{title}", pixels_of(*curve), sketch["step"], dataformats="HWC"
+                    )
         self._drawn = len(sketches)
 
 
