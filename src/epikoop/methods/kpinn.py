@@ -134,6 +134,7 @@ class KPINN(LatentFlow):
         is_large = len(self.system.states) > _MOST_COMPARTMENTS and options.latent == "auto"
         obstacles = {
             "a flow has a known size": self.system.sizes,
+            "a formula has a network": self.system.networks,
             "a formula depends on the time": self.system.uses_time,
             f"{' and '.join(varying)} can change with time": varying,
             "the encoder is the fixed dictionary": options.encoder == "dictionary",

@@ -70,10 +70,11 @@ class Method(Scheduled):
     def _usual_physics_weights(self) -> tuple[float, ...]:
         """A network follows drifting rates less closely, and holding it tighter would stiffen the rates.
 
-        With births, though, a slack of years would add up to more than the susceptible there are.
+        So it is with an unknown function. With births, though, a slack of years
+        would add up to more than the susceptible there are.
         """
-        drifts = any(rate.drift for rate in self.options.rates.values())
-        return (3, 30) if drifts and not self.options.demography else (1, 30, 1000)
+        is_free = self.options.networks or any(rate.drift for rate in self.options.rates.values())
+        return (3, 30) if is_free and not self.options.demography else (1, 30, 1000)
 
     def build(self, observations: Observations) -> Self:
         """Size the method for `observations`, and start it at the first guess."""
@@ -83,8 +84,7 @@ class Method(Scheduled):
         self._build_likelihood(guess)
         self.curves.start_from(guess.times, guess.rates)
         centre_on_r(self.curves, guess)
-        for network in self.networks.values():
-            network.start_at(network_priors.visited(self, network, guess))
+        network_priors.start(self, guess)
         self.initial_prior = InitialPrior(
             self.system, self.observations, guess.states[0], self.relative_noise
         )

@@ -25,9 +25,19 @@ _FAINT = 1e-12
 
 
 def visited(method: "Method", network: FittedNetwork, course: FirstGuess) -> np.ndarray:
-    """The network's `inputs_along` the part of a course that has data."""
-    in_window = course.times <= method.observations.last_day
+    """The network's `inputs_along` the part of a course that has data, at even times."""
+    observations = method.observations
+    is_even = np.isin(course.times, observations.grid(observations.collocation_step))
+    in_window = is_even & (course.times <= observations.last_day)
     return network.inputs_along(*(part[in_window] for part in course))
+
+
+@torch.no_grad()
+def start(method: "Method", guess: FirstGuess) -> None:
+    """Place the units. The guess's own rates hold only the mean of a column."""
+    for network in method.networks.values():
+        rates = method.rates(torch.tensor(guess.times)).numpy()
+        network.start_at(visited(method, network, guess._replace(rates=rates)))
 
 
 @torch.no_grad()

@@ -4,9 +4,10 @@ All that a fit learns or settles about it is a parameter of the system. So whate
 differentiate it by its rates, can do so with a network in it.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache, lru_cache, partial
-from itertools import accumulate, combinations, pairwise
+from itertools import accumulate, combinations, pairwise, product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from epikoop.model.program import columns_of, library_of
 from epikoop.options import Options
 
 HEADINGS = ("network", "estimate", "lower", "upper")  # of networks.csv, beside the inputs
-_UNITS, _DIAGONAL_UNITS = 12, 5  # over the range of an input, and over each diagonal of a pair
+_UNITS, _UNITS_IN_PAIRS = 12, 3  # over the range of an input
 _MARGINS = np.array([1.5, 3, 6])  # the reach of further units beyond that range, in spacings
 _PERSISTENCE = 0.3  # the share of the range over which the prior's slope forgets itself
 
@@ -27,8 +28,8 @@ class Network(Options):
 
     Args:
         inputs: One to three states, definitions, columns of the data, or `t`.
-        reference: By input, the value at which the function is 1. By default it is a round number near
-            the input's value on day 0, or for a column near its median.
+        reference: By input, the value at which the function is 1. By default that is 0 or 1 for a state
+            that starts near there, and otherwise a round number near the input's median.
 
     Example:
         >>> contacts = Network.parse({"inputs": ["i", "temperature"], "reference": {"temperature": 10}})
@@ -69,11 +70,16 @@ class Parts(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """The hidden units, of the inputs' positions. A block of them belongs to an input or to a pair."""
+    """The hidden units, and the terms that they make: one for each weight.
+
+    A block of terms belongs to one input or to a pair. Those of a pair vanish where either input is at its
+    reference, so that they cannot pass for the effect of one alone.
+    """
 
     slopes: Any  # (inputs, units)
     biases: Any  # (units,)
-    steps: Any  # (weights, units): what each weight adds to the height of each unit
+    pairs: Any  # (products, 2): the units that make the last terms. The others are single units
+    steps: Any  # (weights, terms): what each weight adds to the height of each term
     blocks: Any  # (blocks, weights)
 
 
@@ -114,17 +120,23 @@ class Function:
         (self._factor,) = columns_of(parts.factor)
 
     def __call__(self, inputs: Sequence[Any]) -> Any:
-        moved = self._units(inputs) - self._at_reference
-        return self._factor * self._library.exp((moved * self._heights).sum(-1))
+        return self._factor * self._library.exp((self._terms(inputs) * self._heights).sum(-1))
 
     def features(self, inputs: Sequence[Any]) -> Any:
         """`(..., weights)`. The function's logarithm is their sum, each times its weight."""
-        return (self._units(inputs) - self._at_reference) @ self._layer.steps.T * self._widths
+        return self._terms(inputs) @ self._layer.steps.T * self._widths
 
     def positions(self, inputs: Sequence[Any]) -> list[Any]:
         """Of each input among its units: 0 at `low`, and 1 at `low + span`."""
         pairs = zip(inputs, self._warps, strict=True)
         return [self._library.arcsinh((-low + value) / knee) / end for value, (low, knee, end) in pairs]
+
+    def _terms(self, inputs: Sequence[Any]) -> Any:
+        moved, pairs = self._units(inputs) - self._at_reference, self._layer.pairs
+        if not len(pairs):
+            return moved
+        singles = moved[..., : len(self._layer.steps) - len(pairs)]
+        return self._library.concatenate([singles, moved[..., pairs[:, 0]] * moved[..., pairs[:, 1]]], -1)
 
     def _units(self, inputs: Sequence[Any]) -> Any:
         sums = self._layer.biases
@@ -135,30 +147,35 @@ class Function:
 
 @cache
 def layer_for(inputs: int) -> Layer:
-    """Each input has a row of units of its own, and each pair a coarser one along both diagonals."""
-    axes = np.eye(inputs)
-    rows = [(at, axis, 0.0, _edges(_UNITS, _MARGINS)) for at, axis in enumerate(axes)]
-    for block, (one, other) in enumerate(combinations(axes, 2), inputs):
-        edges = _edges(_DIAGONAL_UNITS, _MARGINS[:0])
-        rows += [(block, (one + other) / 2, 0.0, edges), (block, (one - other) / 2, 0.5, edges)]
-    slopes, biases, owners = [], [], []
-    steps = np.zeros((sum(len(edges) - 1 for *_, edges in rows),) * 2)
-    for block, direction, offset, edges in rows:
-        centres, reaches = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        slopes.append(np.outer(direction, 1 / reaches))
-        biases.append((offset - centres) / reaches)
-        # A unit's height over its reach is the slope there, and neighbouring slopes go together.
-        correlations = np.exp(-np.abs(centres[:, None] - centres) / _PERSISTENCE)
-        own = slice(len(owners), len(owners) + len(centres))
-        steps[own, own] = np.linalg.cholesky(correlations).T * reaches / 2
-        owners += [block] * len(centres)
-    blocks = np.eye(max(owners) + 1)[:, owners]
-    return Layer(np.hstack(slopes), np.concatenate(biases), steps, blocks)
+    """A row of units for each input, and for pairs a coarser one, of which every two are multiplied."""
+    fine, coarse = _edges(_UNITS, _MARGINS), _edges(_UNITS_IN_PAIRS, _MARGINS[:0])
+    rows = [fine] * inputs + [coarse] * inputs * (inputs > 1)
+    slopes = np.hstack([np.outer(np.eye(inputs)[at % inputs], 1 / np.diff(e)) for at, e in enumerate(rows)])
+    biases = np.concatenate([-_centres(edges) / np.diff(edges) for edges in rows])
+    of_coarse = inputs * (len(fine) - 1) + np.arange(inputs * _UNITS_IN_PAIRS).reshape(inputs, -1)
+    pairs = [pair for both in combinations(of_coarse, 2) for pair in product(*both)]
+    of_pairs = [np.kron(_steps(coarse), _steps(coarse))] * math.comb(inputs, 2)
+    blocks = [_steps(fine)] * inputs + of_pairs
+    owners = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
+    steps = np.zeros((len(owners), len(owners)))
+    steps[owners[:, None] == owners] = np.concatenate(blocks, axis=None)
+    return Layer(slopes, biases, np.array(pairs, int).reshape(-1, 2), steps, np.eye(len(blocks))[:, owners])
 
 
 def _edges(units: int, margins: np.ndarray) -> np.ndarray:
     beyond = margins.cumsum() / units
     return np.r_[-beyond[::-1], np.linspace(0, 1, units + 1), 1 + beyond]
+
+
+def _centres(edges: np.ndarray) -> np.ndarray:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _steps(edges: np.ndarray) -> np.ndarray:
+    """A unit's height over its reach is the slope there, and neighbouring slopes go together."""
+    centres = _centres(edges)
+    correlations = np.exp(-np.abs(centres[:, None] - centres) / _PERSISTENCE)
+    return np.linalg.cholesky(correlations).T * np.diff(edges) / 2
 
 
 @cache

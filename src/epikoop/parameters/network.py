@@ -106,8 +106,13 @@ class FittedNetwork:
                     f"model.networks.{self.name}: the column {name!r} does not change within the window, so "
                     "its effect cannot be learned. Lengthen data.window, or leave that input out."
                 )
-            usual = np.median(values if self.is_column(place) else values[:, 0])
-            reference.append(self.declared.reference.get(name, _round(usual, _ROUNDING * np.ptp(values))))
+            first, middle = (
+                _round(np.median(some), _ROUNDING * np.ptp(values)) for some in (values[:, 0], values)
+            )
+            # Before an outbreak, the rate beside the network is the one in R0. Otherwise the data tell it best
+            # in their middle.
+            is_before = first in (0, 1) and bool(self._system.input_formulas[self.name][place].names("state"))
+            reference.append(self.declared.reference.get(name, first if is_before else middle))
         self._set(reference=reference, **_placed(visited))
 
     def follow(self, visited: np.ndarray) -> bool:
