@@ -1,19 +1,17 @@
-extends: surveillance
 model:
+  class_path: epikoop.PINN
   dynamics:
+    compartments: [s, e, i, r]
     flows:
       - {source: s, target: e, rate: beta * contacts, infectors: [i]}
       - {source: e, target: i, rate: sigma}
       - {source: i, target: r, rate: gamma}
-      - {source: i, target: h, rate: mu}
-      - {source: h, target: d, rate: delta}
   networks:
     contacts: {inputs: [i]}
-  rates:
-    beta: {drift: null}
+  rates: {sigma: 0.3333, gamma: 0.2}
+  schedule: {pretrain: null, joint: null, lbfgs: null}
 data:
   path: simulated_behaviour.csv
   population: 5000000
   end: 2024-04-28
-  window: 120
   horizon: 84

@@ -70,11 +70,15 @@ class Method(Scheduled):
     def _usual_physics_weights(self) -> tuple[float, ...]:
         """A network follows drifting rates less closely, and holding it tighter would stiffen the rates.
 
-        So it is with an unknown function. With births, though, a slack of years
-        would add up to more than the susceptible there are.
+        With births, though, a slack of years would add up to more than the susceptible there are.
         """
-        is_free = self.options.networks or any(rate.drift for rate in self.options.rates.values())
-        return (3, 30) if is_free and not self.options.demography else (1, 30, 1000)
+        drifts = any(rate.drift for rate in self.options.rates.values())
+        return (3, 30) if (drifts or self.has_rough_laws) and not self.options.demography else (1, 30, 1000)
+
+    @property
+    def has_rough_laws(self) -> bool:
+        """Whether the model has unknown functions, which the trajectory follows only as it does a drift."""
+        return bool(self.options.networks) and not self.follows_breaks
 
     def build(self, observations: Observations) -> Self:
         """Size the method for `observations`, and start it at the first guess."""

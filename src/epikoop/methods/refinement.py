@@ -35,7 +35,7 @@ _FINER = 4  # than the fit's grid is the one that it is checked on
 def excess(method: "Method", losses: dict[str, float]) -> float:
     """The grid's error over what is allowed. `losses` are those of the last stage."""
     error = losses.get("physics", 0.0)
-    if any(curve.drift for curve in method.learned):
+    if method.has_rough_laws or any(curve.drift for curve in method.learned):
         return error / max(_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT * losses["data"])
     if error:  # on any grid, the noise pulls the trajectory this far off the equations
         error -= losses["data"] * method.observations.last_day / method.final_loss.physics_weight**2

@@ -19,8 +19,11 @@ from epikoop.options import Options
 
 HEADINGS = ("network", "estimate", "lower", "upper")  # of networks.csv, beside the inputs
 _UNITS, _UNITS_IN_PAIRS = 12, 3  # over the range of an input
-_MARGINS = np.array([1.5, 3, 6])  # the reach of further units beyond that range, in spacings
+_MARGINS = np.array([1.5, 3])  # the reach of further units beyond that range, in spacings
 _PERSISTENCE = 0.3  # the share of the range over which the prior's slope forgets itself
+# Units that no data reach, so that a function which is flat where it was seen may still change elsewhere.
+_FAR = np.array([0.35, 0.7, 1.4])  # ranges beyond each end
+_FAR_SHARPNESS, _FAR_HEIGHT = 3.0, 0.3
 
 
 class Network(Options):
@@ -147,35 +150,39 @@ class Function:
 
 @cache
 def layer_for(inputs: int) -> Layer:
-    """A row of units for each input, and for pairs a coarser one, of which every two are multiplied."""
-    fine, coarse = _edges(_UNITS, _MARGINS), _edges(_UNITS_IN_PAIRS, _MARGINS[:0])
-    rows = [fine] * inputs + [coarse] * inputs * (inputs > 1)
-    slopes = np.hstack([np.outer(np.eye(inputs)[at % inputs], 1 / np.diff(e)) for at, e in enumerate(rows)])
-    biases = np.concatenate([-_centres(edges) / np.diff(edges) for edges in rows])
-    of_coarse = inputs * (len(fine) - 1) + np.arange(inputs * _UNITS_IN_PAIRS).reshape(inputs, -1)
+    """Each input has a fine row of units and a far one. Pairs multiply the units of two coarse rows."""
+    fine, coarse = _Row.even(_UNITS, _MARGINS), _Row.even(_UNITS_IN_PAIRS, _MARGINS[:0])
+    far = _Row(np.r_[-_FAR, 1 + _FAR], np.tile(_FAR / _FAR_SHARPNESS, 2))
+    rows = [fine] * inputs + [far] * inputs + [coarse] * inputs * (inputs > 1)
+    slopes = np.hstack([np.outer(np.eye(inputs)[at % inputs], 1 / r.reaches) for at, r in enumerate(rows)])
+    biases = np.concatenate([-row.centres / row.reaches for row in rows])
+    of_coarse = np.arange(len(biases))[-inputs * _UNITS_IN_PAIRS :].reshape(inputs, -1)
     pairs = [pair for both in combinations(of_coarse, 2) for pair in product(*both)]
-    of_pairs = [np.kron(_steps(coarse), _steps(coarse))] * math.comb(inputs, 2)
-    blocks = [_steps(fine)] * inputs + of_pairs
+    of_far = np.diag(_FAR_HEIGHT * np.tile(_FAR**0.5, 2 * inputs))
+    blocks = [fine.steps] * inputs + [of_far] + [np.kron(coarse.steps, coarse.steps)] * math.comb(inputs, 2)
     owners = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
     steps = np.zeros((len(owners), len(owners)))
     steps[owners[:, None] == owners] = np.concatenate(blocks, axis=None)
     return Layer(slopes, biases, np.array(pairs, int).reshape(-1, 2), steps, np.eye(len(blocks))[:, owners])
 
 
-def _edges(units: int, margins: np.ndarray) -> np.ndarray:
-    beyond = margins.cumsum() / units
-    return np.r_[-beyond[::-1], np.linspace(0, 1, units + 1), 1 + beyond]
+class _Row(NamedTuple):
+    """Units of one input: `tanh((position - centre) / reach)`."""
 
+    centres: np.ndarray
+    reaches: np.ndarray
 
-def _centres(edges: np.ndarray) -> np.ndarray:
-    return (edges[1:] + edges[:-1]) / 2
+    @classmethod
+    def even(cls, units: int, margins: np.ndarray) -> "_Row":
+        beyond = margins.cumsum() / units
+        edges = np.r_[-beyond[::-1], np.linspace(0, 1, units + 1), 1 + beyond]
+        return cls((edges[1:] + edges[:-1]) / 2, np.diff(edges))
 
-
-def _steps(edges: np.ndarray) -> np.ndarray:
-    """A unit's height over its reach is the slope there, and neighbouring slopes go together."""
-    centres = _centres(edges)
-    correlations = np.exp(-np.abs(centres[:, None] - centres) / _PERSISTENCE)
-    return np.linalg.cholesky(correlations).T * np.diff(edges) / 2
+    @property
+    def steps(self) -> np.ndarray:
+        """A unit's height over its reach is the slope there, and neighbouring slopes go together."""
+        correlations = np.exp(-np.abs(self.centres[:, None] - self.centres) / _PERSISTENCE)
+        return np.linalg.cholesky(correlations).T * self.reaches / 2
 
 
 @cache

@@ -21,7 +21,7 @@ _POINTS = 25  # of a line
 _KNEES = 0.005, 2.0  # in spans: the least, and the largest, which leaves the units almost even
 _LOWER_PART = 0.4  # of an input's values, which get at least about half of its units
 _ROUNDING = 0.05  # of the span, by which a reference may move to a round number
-_MISPLACED = 0.15  # of the units' range, by which an end of the inputs may miss its own
+_MISPLACED = 0.1  # of the units' range, by which an end of the inputs may miss its own
 _CLOSELY = 1e-3  # the error of the logarithm that counts as much as a weight, when the units move
 
 
@@ -109,20 +109,21 @@ class FittedNetwork:
             first, middle = (
                 _round(np.median(some), _ROUNDING * np.ptp(values)) for some in (values[:, 0], values)
             )
-            # Before an outbreak, the rate beside the network is the one in R0. Otherwise the data tell it best
-            # in their middle.
+            # Before an outbreak, the rate beside the network is that of R0. Else the middle is known best.
             is_before = first in (0, 1) and bool(self._system.input_formulas[self.name][place].names("state"))
             reference.append(self.declared.reference.get(name, first if is_before else middle))
-        self._set(reference=reference, **_placed(visited))
+        self._set(reference=reference, **_placed(visited, np.array(reference)))
 
     def follow(self, visited: np.ndarray) -> bool:
         """Move the units, and keep the function, if the fit has taken the inputs elsewhere."""
         inputs = visited.reshape(-1, len(self.inputs))
-        ends = np.array(network.Function(self.parts).positions([*np.quantile(inputs, [0, 1], axis=0).T]))
+        placed = _placed(visited, self.parts.reference)
+        wanted = np.c_[placed["low"], placed["low"] + placed["span"]]
+        ends = np.array(network.Function(self.parts).positions(list(wanted)))
         if not (np.abs(ends - [0, 1]).max(axis=1) * (np.ptp(inputs, axis=0) > 0)).max() > _MISPLACED:
             return False
         logs = self.logs(inputs) / _CLOSELY
-        self._set(**_placed(visited))
+        self._set(**placed)
         features = self.features(inputs) / _CLOSELY
         precision = features.T @ features + np.eye(features.shape[1])
         self._set(weights=np.linalg.solve(precision, features.T @ logs))
@@ -143,9 +144,10 @@ def _held(curve: Any) -> Tensor:
     return curve.coefficients if curve.learned else curve.level
 
 
-def _placed(visited: np.ndarray) -> dict[str, np.ndarray]:
+def _placed(visited: np.ndarray, reference: np.ndarray) -> dict[str, np.ndarray]:
     """An input that is mostly small, as prevalence is in one wave, needs its units close together there."""
     low, usual, high = np.quantile(visited.reshape(-1, visited.shape[-1]), [0, _LOWER_PART, 1], axis=0)
+    low = np.where(low - reference <= _ROUNDING * (high - low), np.minimum(low, reference), low)
     span = np.where(high > low, high - low, np.abs(low) + (low == 0))
     middle = (usual - low) / span
     knee = middle**2 / (1 - 2 * middle).clip(min=1e-9)

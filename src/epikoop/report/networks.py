@@ -12,6 +12,8 @@ from epikoop.report import style
 from epikoop.report.wording import Finding, number, with_interval
 
 _MARGIN = 0.15  # of the visited range, that is drawn beyond it
+_SEEN = 0.02  # of it: anything less is not marked
+_SQUEEZED = 6  # times that range: a wider axis is logarithmic beyond it
 
 
 def findings(fit: Fit) -> list[Finding]:
@@ -63,11 +65,14 @@ def _plot(axes: Axes, fit: Fit, network: FittedNetwork, place: int, look: dict) 
     axes.plot(reference, 1, "o", color=style.INK, markersize=4, zorder=4, clip_on=False, label="reference")
     axes.set_xlabel(style.plain(own), fontsize=8.5, labelpad=1)
     for side in (0, -1) if not look else ():
-        axes.axvspan(seen[side], values[side], color=style.PALE, linewidth=0, zorder=0, label="no data")
-        if abs(ahead[side] - seen[side]) > 0.01 * np.ptp(seen):
+        if abs(values[side] - seen[side]) > _SEEN * np.ptp(seen):
+            axes.axvspan(seen[side], values[side], color=style.PALE, linewidth=0, zorder=0, label="no data")
+        if abs(ahead[side] - seen[side]) > _SEEN * np.ptp(seen):
             part = rows[(values - seen[side]) * (values - ahead[side]) <= 0]
             marks = {"color": style.VERMILION, "linewidth": 3, "zorder": 3}
             axes.plot(part[own], part.estimate, label="forecast beyond the data", **marks)
+    if np.ptp(values) > _SQUEEZED * np.ptp(seen) > 0:
+        axes.set_xscale("symlog", linthresh=np.abs(seen).max())
     top = max(rows.estimate.max(), 1)
     return float(np.fmin(np.fmax(rows.upper.max(), top), 2 * top))
 

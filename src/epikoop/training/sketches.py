@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from epikoop.training.objective import Sketches
 
-_VISIBLE = 0.02  # of a curve's height: a picture costs more than a step, so smaller moves get none
+_VISIBLE = 0.01  # of a curve's height: a picture costs more than a step, so smaller moves get none
 
 
 def has_moved(curves: Sketches, earlier: list[dict[str, Any]]) -> bool:
