@@ -67,7 +67,7 @@ def outcomes(reading, cut_off, overrides):
 
 
 def measure() -> list[dict]:
-    """The countries are those with the most deaths by the first cut-off. All designs share the tasks scored."""
+    """The countries have the most deaths by the first cut-off. Only tasks that all designs forecast count."""
     source = Source(jhu(), Config.load("surveillance").data)
     readings = sorted(
         map(source.select, source.locations), key=lambda r: -daily(r, "deaths")[: CUT_OFFS[0]].sum()

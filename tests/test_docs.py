@@ -13,11 +13,12 @@ from epikoop.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 WITH_COMMANDS = ["../README.md", "getting-started.md", "configuration.md", "forecasting.md", "hubs.md"]
-GUIDES = ["guide-paper.md", "guide-outbreak.md", "guide-hub.md", "guide-ages.md"]
+GUIDES = ["guide-paper.md", "guide-outbreak.md", "guide-hub.md", "guide-ages.md", "guide-behaviour.md"]
 
 FEW_STEPS = {f"model.schedule.{stage}.steps": 5 for stage in ("pretrain", "joint", "lbfgs")}
 # Added to the commands that have these words. That a command runs does not depend on its length.
 SHORTER = {
+    "scenario runs/behaviour": "--draws 0",
     "--config seasonal": "--learner.epochs 1",
     "--config mpox/pinn": " ".join(f"--{key} {steps}" for key, steps in FEW_STEPS.items()),
 }

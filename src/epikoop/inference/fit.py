@@ -13,8 +13,8 @@ from epikoop.inference import averaging, checks, estimates, networks, refits
 from epikoop.inference.accuracy import errors
 from epikoop.inference.forecast import outlier_warnings
 from epikoop.inference.laplace import Posterior, laplace
-from epikoop.inference.memory import Weighing, can_weigh_memory, judge_order, weigh_memory
 from epikoop.inference.laws import Law
+from epikoop.inference.memory import Weighing, can_weigh_memory, judge_order, weigh_memory
 from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
 from epikoop.inference.parameters import trade_offs
@@ -98,8 +98,9 @@ class Fit:
     @cached_property
     def laws(self) -> dict[str, Law | None]:
         """For each network, the simplest that lies within its band."""
-        regimes = self.regimes
-        return {name: regimes and networks.law(regimes, name, rows) for name, rows in self.networks.items()}
+        if not self.regimes:
+            return {}
+        return {name: networks.law(self.regimes, name, rows) for name, rows in self.networks.items()}
 
     @cached_property
     def spectrum(self) -> pd.DataFrame | None:

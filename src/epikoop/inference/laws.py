@@ -69,13 +69,13 @@ class Band(NamedTuple):
 @np.errstate(all="ignore")
 def simplest(band: Band, reference: float) -> Law | None:
     """Of one input. Among those with as many numbers, the one that keeps furthest from the band's ends."""
-    (values,) = band.inputs.values()
+    ((name, values),) = band.inputs.items()
     possible = [shape for shape in _SHAPES if min(values.min(), reference) >= shape.least]
     for _, shapes in groupby(possible, key=lambda shape: len(shape.letters)):
         fits = [(*_closest(shape, band, reference), shape) for shape in shapes]
         for miss, numbers, scale, shape in sorted(fits, key=lambda fit: fit[0]):
             for digits in _DIGITS if miss <= 1 else ():
-                if band.holds(formula := _written(shape, numbers, scale, *band.inputs, reference, digits)):
+                if band.holds(formula := _written(shape, numbers, scale, name, reference, digits)):
                     return Law(shape.name, formula)
     return None
 
@@ -140,4 +140,4 @@ def _written(
 
 def _program(formula: str, inputs: list[str], numbers: list[str] | None = None) -> Program:
     columns = {"state": inputs} | ({"parameter": numbers} if numbers else {})
-    return Program([Scope(inputs, {}, [], {}).read(formula, "law")], columns)
+    return Program([Scope(inputs, {}, []).read(formula, "law")], columns)

@@ -35,11 +35,10 @@ class Marginal(NamedTuple):
 
 
 def trades_with_drift(method: Method) -> bool:
-    """Whether an order is learned beside a rate that drifts."""
+    """Whether an order is learned beside a rate that drifts, or beside an unknown function."""
     curves = method.curves
-    return any(curve.learned for curve in curves.of_order) and any(
-        curve.drift and curve not in curves.of_order for curve in method.learned
-    )
+    drifts = any(curve.drift and curve not in curves.of_order for curve in method.learned)
+    return any(curve.learned for curve in curves.of_order) and (drifts or bool(method.networks))
 
 
 @torch.no_grad()

@@ -70,7 +70,8 @@ def beyond_warnings(method: Method) -> list[str]:
                 furthest = ahead[np.abs(ahead - ends).argmax()]
                 found.append(
                     f"The forecast takes {own} to {furthest:.3g}, but the data show {name} only from "
-                    f"{ends[0]:.3g} to {ends[1]:.3g}. From {_date(method, day)} on it rests on the network's prior."
+                    f"{ends[0]:.3g} to {ends[1]:.3g}. From {_date(method, day)} on, it rests on the "
+                    "network's prior."
                 )
     return found
 

@@ -88,6 +88,8 @@ def _fitted(
         for part in ("likelihood", "initial_prior"):
             getattr(rival, part).load_state_dict(getattr(method, part).state_dict())
         rival.floor.copy_(method.floor)
+        for name, network in rival.networks.items():
+            network.copy(method.networks[name])
         if start:
             rival.load_state_dict(start.state_dict())
         else:

@@ -77,8 +77,11 @@ class Method(Scheduled):
 
     @property
     def has_rough_laws(self) -> bool:
-        """Whether the model has unknown functions, which the trajectory follows only as it does a drift."""
-        return bool(self.options.networks) and not self.follows_breaks
+        """Whether the model has unknown functions that are followed only as loosely as a drift is.
+
+        A smooth basis cannot do better. An order trades off with them, along a valley that must stay wide.
+        """
+        return bool(self.options.networks) and (self.options.has_order or not self.follows_breaks)
 
     def build(self, observations: Observations) -> Self:
         """Size the method for `observations`, and start it at the first guess."""

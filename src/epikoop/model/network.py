@@ -18,6 +18,7 @@ from epikoop.model.program import columns_of, library_of
 from epikoop.options import Options
 
 HEADINGS = ("network", "estimate", "lower", "upper")  # of networks.csv, beside the inputs
+# Stored weights rest on these numbers, so a change needs a migration.
 _UNITS, _UNITS_IN_PAIRS = 12, 3  # over the range of an input
 _MARGINS = np.array([1.5, 3])  # the reach of further units beyond that range, in spacings
 _PERSISTENCE = 0.3  # the share of the range over which the prior's slope forgets itself

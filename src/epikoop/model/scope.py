@@ -27,8 +27,9 @@ class Scope:
         states: Collection[str],
         define: Mapping[str, str],
         whole_rates: Collection[str],
-        networks: Mapping[str, Network],
+        networks: Mapping[str, Network] | None = None,
     ) -> None:
+        networks = networks or {}
         usual = {"pi": Node("number", name="pi", number=math.pi), "living": Node("state", name=LIVING)}
         self._meanings = {name: node for name, node in usual.items() if name not in whole_rates}
         self._meanings["t"] = Node("time", name="t")

@@ -81,7 +81,8 @@ class FittedNetwork:
     def spread(self, place: int, ends: Any, points: int) -> np.ndarray:
         """Values of one input between two `ends`, as evenly as its units lie."""
         low, knee = self.parts.low[place], self.parts.knee[place]
-        inner = low + knee * np.sinh(np.linspace(*np.arcsinh((np.asarray(ends) - low) / knee), points)[1:-1])
+        first, last = np.arcsinh((np.asarray(ends) - low) / knee)
+        inner = low + knee * np.sinh(np.linspace(first, last, points)[1:-1])
         return np.unique(np.r_[inner.clip(*ends), ends])
 
     def along(self, place: int, values: np.ndarray) -> np.ndarray:
@@ -128,6 +129,10 @@ class FittedNetwork:
         precision = features.T @ features + np.eye(features.shape[1])
         self._set(weights=np.linalg.solve(precision, features.T @ logs))
         return True
+
+    def copy(self, other: "FittedNetwork") -> None:
+        """Take the function and the prior of the same network in another fit."""
+        self._set(**other.parts._asdict())
 
     def widen(self, factors: np.ndarray) -> None:
         """The prior of each block. The function stays as it is."""

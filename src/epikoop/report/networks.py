@@ -69,8 +69,8 @@ def _plot(axes: Axes, fit: Fit, network: FittedNetwork, place: int, look: dict) 
             axes.axvspan(seen[side], values[side], color=style.PALE, linewidth=0, zorder=0, label="no data")
         if abs(ahead[side] - seen[side]) > _SEEN * np.ptp(seen):
             part = rows[(values - seen[side]) * (values - ahead[side]) <= 0]
-            marks = {"color": style.VERMILION, "linewidth": 3, "zorder": 3}
-            axes.plot(part[own], part.estimate, label="forecast beyond the data", **marks)
+            label = "forecast beyond the data"
+            axes.plot(part[own], part.estimate, color=style.VERMILION, linewidth=3, zorder=3, label=label)
     if np.ptp(values) > _SQUEEZED * np.ptp(seen) > 0:
         axes.set_xscale("symlog", linthresh=np.abs(seen).max())
     top = max(rows.estimate.max(), 1)
