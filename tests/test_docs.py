@@ -19,6 +19,7 @@ FEW_STEPS = {f"model.schedule.{stage}.steps": 5 for stage in ("pretrain", "joint
 # Added to the commands that have these words. That a command runs does not depend on its length.
 SHORTER = {
     "scenario runs/behaviour": "--draws 0",
+    "--out runs/hill": "--data.end 2024-03-10 --data.horizon 0",
     "--config seasonal": "--learner.epochs 1",
     "--config mpox/pinn": " ".join(f"--{key} {steps}" for key, steps in FEW_STEPS.items()),
 }

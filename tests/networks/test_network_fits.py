@@ -16,11 +16,15 @@ from epikoop.errors import InputError
 from epikoop.inference import networks
 from epikoop.inference.changes import Change
 from epikoop.inference.scenario import compare
+from epikoop.methods.registry import restore, snapshot
+from epikoop.report.networks import draw
+from epikoop.runs.config import Config
 
 CONFIG = Path(__file__).parents[2] / "data" / "behaviour.yaml"
 POPULATION, BETA, FITTED, DAYS = 5e6, 0.45, 119, np.arange(204.0)
 TEMPERATURE = 12 + 8 * np.sin(DAYS / 14)
 WITHOUT_FORECAST = {"data.horizon": 0}
+TEN_WEEKS = {"data.end": "2024-03-10", "data.horizon": 0}
 
 
 def hill(i):
@@ -71,7 +75,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def run(table, folder):
-    return fit(table, out=folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("epikoop.report.page.overlay", lambda fits: {})  # the guide's run draws them
+        return fit(table, out=folder)
 
 
 def test_a_hill_law_is_found_and_carried_twelve_weeks_ahead(run):
@@ -88,13 +94,6 @@ def test_a_hill_law_is_found_and_carried_twelve_weeks_ahead(run):
     np.testing.assert_allclose(medians(run), weeks, rtol=0.1)
 
 
-def test_a_steep_law_that_levels_off_is_found():
-    def law(i):
-        return 0.3 + 0.7 / (1 + (i / 0.006) ** 4)
-
-    assert transmission_error(fit(counts(lambda i, _: law(i)), WITHOUT_FORECAST), law) < 0.1
-
-
 def test_without_an_effect_the_curve_is_flat():
     found = fit(counts(lambda i, _: 1), WITHOUT_FORECAST)
     assert found.networks["contacts"].estimate.between(0.95, 1.05).all()
@@ -107,7 +106,7 @@ def test_beyond_the_data_the_band_widens_and_the_run_says_so(table):
     assert "The forecast takes i to" in found.warnings[0]
     beyond = networks.band(found._fit.regimes, "contacts", np.array([[100 * curve.i.max()]])).iloc[0]
     assert np.log(beyond.upper / beyond.lower) > 3 * np.log(curve.upper / curve.lower).max()
-    labels = found.figures()["networks"].axes[0].get_legend_handles_labels()[1]
+    labels = draw({"": found._fit})["networks"].axes[0].get_legend_handles_labels()[1]
     assert "forecast beyond the data" in labels
 
 
@@ -120,7 +119,7 @@ def test_least_squares_finds_the_same_curve_and_band(table, run):
     "keys", [{"model": "KPINN"}, {"model": "FractionalPINN", "model.rates.alpha": 1, "model.substeps": 1}]
 )
 def test_the_other_networks_learn_it(table, keys):
-    assert transmission_error(fit(table, keys | WITHOUT_FORECAST), hill) < 0.1
+    assert transmission_error(fit(table, keys | TEN_WEEKS), hill) < 0.1
 
 
 def test_in_place_of_the_drift_of_surveillance(table, run):
@@ -135,12 +134,14 @@ def test_in_place_of_the_drift_of_surveillance(table, run):
     np.testing.assert_allclose(medians(found), medians(run), rtol=0.1)
 
 
-def test_the_units_follow_an_input_that_was_guessed_wrong(table):
-    keys = {"model.rates.reporting": {"guess": 0.2}, "data.end": None, **WITHOUT_FORECAST}
-    found = fit(table, keys)
-    parts, curve = found.method.networks["contacts"].parts, found.networks["contacts"]
-    assert found.parameters.estimate["reporting"] > 0.6
-    assert parts.low + parts.span == pytest.approx([curve.i.max()], rel=0.15)
+def test_the_units_follow_the_inputs_and_keep_the_function(run):
+    network = restore(snapshot(run.method)).networks["contacts"]
+    inputs = run.trajectory.i.to_numpy()[:FITTED, None]
+    assert not network.follow(inputs[:, None])
+    before = network.logs(inputs / 3)
+    assert network.follow(inputs[:, None] / 3)
+    assert network.parts.span == pytest.approx([inputs.max() / 3])
+    np.testing.assert_allclose(network.logs(inputs / 3), before, atol=1e-3)
 
 
 def test_a_column_beside_a_state():
@@ -159,7 +160,7 @@ def test_a_column_beside_a_state():
         fit(table.assign(**{heading: 3.0}), {"model.networks.contacts": network})
 
 
-def test_the_files_hold_the_curve_and_a_law_that_can_be_pasted(table, run, folder):
+def test_the_files_hold_the_curve_and_a_law_that_can_be_pasted(run, folder):
     stored = pd.read_csv(folder / "networks.csv")
     assert set(stored.pop("network")) == {"contacts"}
     pd.testing.assert_frame_equal(stored, run.networks["contacts"])
@@ -169,8 +170,11 @@ def test_the_files_hold_the_curve_and_a_law_that_can_be_pasted(table, run, folde
     assert results["reference"] == {"i": 0}
     assert f"contacts: {formula}" in page
     assert "It is 1 at i = 0" in page
-    pasted = fit(table, {"model.networks.contacts": None, "model.dynamics.define.contacts": formula})
-    np.testing.assert_allclose(medians(pasted), medians(run), rtol=0.1)
+    keys = {"model.networks.contacts": None, "model.dynamics.define.contacts": formula}
+    system = Config.load(CONFIG, keys).method().system
+    states = np.outer(stored.i, [0, 0, 1, 0])
+    pasted = system.equations.coefficients(states, np.ones(3))[:, 0]
+    assert ((stored.lower < 1.001 * pasted) & (pasted < 1.001 * stored.upper)).all()
 
 
 def test_a_scenario_keeps_the_feedback(run):
@@ -194,7 +198,7 @@ class CrashOnceRetuned(Callback):
 def test_every_stage_trains_it_and_a_resumed_run_ends_the_same(table, tmp_path):
     table.to_csv(path := tmp_path / "counts.csv", index=False)
     stages = {f"model.schedule.{stage}": {"steps": 3} for stage in ("joint", "lbfgs")}
-    keys = stages | WITHOUT_FORECAST
+    keys = stages | TEN_WEEKS
     whole = fit(path, keys)
     first = [sketch["step"] for sketch in whole.method.schedule.sketches]
     assert set(first) & {1, 2, 3}

@@ -15,7 +15,8 @@ from rich.table import Column
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import hparams, image
+from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard.summary import image as image_summary
 
 from epikoop.training.objective import POLISH
 from epikoop.training.schedule import REFINED, RESTARTED, TOO_COARSE, Schedule
@@ -51,11 +52,15 @@ class EventFile(Logger):
         self._write(step=step, summary=Summary(value=values))
 
     def log_figure(self, png: Path) -> None:
-        self.add_image(png.stem, imread(png))
+        height, width, channels = imread(png).shape
+        image = Summary.Image(
+            height=height, width=width, colorspace=channels, encoded_image_string=png.read_bytes()
+        )
+        self._write(summary=Summary(value=[Summary.Value(tag=png.stem, image=image)]))
 
     def add_image(self, tag: str, pixels: np.ndarray, step: int = 0, dataformats: str = "HWC") -> None:
         """As TensorBoard's own writer has it."""
-        self._write(step=step, summary=image(tag, pixels, dataformats=dataformats))
+        self._write(step=step, summary=image_summary(tag, pixels, dataformats=dataformats))
 
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
         """With the last total loss as their result."""
