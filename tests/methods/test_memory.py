@@ -63,6 +63,15 @@ def test_without_memory_the_report_says_so_beside_the_rivals():
     assert -0.5 < constant - own < 6.6  # the fit has one more parameter
 
 
+def test_a_model_that_misses_its_data_is_judged_at_their_noise():
+    """The recovery is held far off, so every model misses. That is no evidence of memory."""
+    keys = {"model.rates.gamma": 0.02, "model.rates.alpha.lower": 0.99, "data.simulation.days": 30}
+    run = mpox(1, **keys, **{"model.schedule.levenberg_marquardt.restarts": 0})
+    assert run._fit.history["loss/data"].iloc[-1] > 10 * len(run.fitted)
+    assert run._fit.memory.chi_square == pytest.approx(len(run.fitted), rel=0.1)
+    assert run.metrics["memory_evidence"] < 3
+
+
 def test_an_effect_is_part_of_the_order_shown():
     keys = {"model.rates.alpha.effects.late.step": 30, "model.rivals": False}
     run = mpox("0.95 - 0.15 * min(max(t - 29.5, 0), 1)", **keys)  # a step takes a day

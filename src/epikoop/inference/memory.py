@@ -14,11 +14,13 @@ from epikoop.inference.laplace import laplace, sd
 from epikoop.inference.marginal_order import Marginal, marginal_order, trades_with_drift
 from epikoop.inference.verdicts import Estimate
 from epikoop.methods.method import Method
+from epikoop.methods.registry import restore, snapshot
 from epikoop.model.groups import plain_name
 from epikoop.parameters.curves import ORDER
 from epikoop.training.schedule import TOO_COARSE
 
 DECISIVE = 3.0  # a log of evidence: odds of 20 to 1
+_WIDE_MISS = 2.0  # the mean square of the data's residuals
 
 
 class Rival(NamedTuple):
@@ -61,6 +63,7 @@ def can_weigh_memory(method: Method) -> bool:
 
 @torch.no_grad()
 def weigh_memory(method: Method) -> Weighing:
+    method = _at_its_own_noise(method)
     options, marginal = method.options, marginal_order(method)
     own = marginal.evidence if marginal else _evidence_with_order(method)
     is_integrated = marginal and len(method.curves.of_order) == 1
@@ -76,7 +79,7 @@ def weigh_memory(method: Method) -> Weighing:
             evidence=over_orders.evidence if over_orders else _evidence_with_order(steady.method)
         )
 
-    # Where even the best of them fits poorly, the noise is larger than was assumed.
+    # A smaller excess of noise needs no new fits.
     best = min([own.chi_square, *(one.evidence.chi_square for one in (*found, steady) if one)])
     variance = max(1.0, best / len(method.likelihood.observed))
 
@@ -86,6 +89,21 @@ def weigh_memory(method: Method) -> Weighing:
 
     ordinary = [rival(one) for one in found]
     return Weighing(own.chi_square, ordinary, rival(steady) if steady else None, marginal, is_understated)
+
+
+def _at_its_own_noise(method: Method) -> Method:
+    """A fit that misses its data widely is made again with that much noise, and so are its rivals then."""
+    variance = float(method.misfit(method.expected(method.sampler)).square().mean())
+    if variance < _WIDE_MISS:
+        return method
+    checkpoint = snapshot(method)
+    weights = checkpoint["hyper_parameters"]["weights"]
+    checkpoint["hyper_parameters"]["weights"] = weights | {
+        term: weights[term] / variance for term in ("data", "physics")
+    }
+    noisier = restore(checkpoint)
+    noisier.refit()
+    return noisier
 
 
 def judge_order(parameters: pd.DataFrame, weighing: Weighing, has_intervals: bool) -> list[str]:

@@ -14,7 +14,7 @@ from epikoop.methods.options import MethodOptions
 from epikoop.methods.pinn import PINN
 from epikoop.methods.registry import made
 from epikoop.parameters.curves import ORDER
-from epikoop.parameters.options import Drift
+from epikoop.parameters.options import Drift, Rate
 from epikoop.training.lazy import subclass_name
 
 _MOST_WIDTHS = 4  # times that the sd of a rival's drift is doubled or halved
@@ -94,6 +94,10 @@ def _fitted(
             rival.load_state_dict(start.state_dict())
         else:
             rival.move_to(method.course(rival.observations))
+            for curve in rival.learned:  # the shares and the effects too
+                like = method.curve.get(curve.name)
+                if like and like.learned and like.coefficients.shape == curve.coefficients.shape:
+                    curve.coefficients.copy_(like.coefficients)
         _settle(rival, own, from_afar=not start)
         if math.isfinite((evidence := evidence_of(rival)).log()):
             return Fitted(rival, evidence)
@@ -139,6 +143,8 @@ def _with_drift(method: Method, options: dict[str, Any], drift: Drift | None) ->
     for name in _free_to_drift(method):
         rate = rates.get(name, {})
         freed = {"fixed": None, "guess": rate["fixed"]} if drift and rate.get("fixed") else {}
+        if drift and not rate.get("drift"):  # a bound on a constant must not keep transmission from falling
+            freed["lower"] = min(rate.get("lower", math.inf), Rate().lower)
         rates[name] = rate | freed | {"drift": drift and drift.plain()}
     # Levenberg-Marquardt alone, and as strict as suits its rates.
     return options | {"rates": rates, "schedule": dict.fromkeys(("pretrain", "joint", "lbfgs"))}
