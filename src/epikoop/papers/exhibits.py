@@ -19,6 +19,7 @@ _GLOSSARY = {
     "worst_rate": "the largest relative error of a rate",
     "leak": "how far the compartments' sum strays from 1",
     "population_share": "the effective population over the national one",
+    "memory_evidence": "the log of the fit's evidence over that of the better ordinary model",
     "seconds": "CPU time of a fit",
     "departure": "the relative gap between the trajectory and the model solved at the fitted rates",
     "better": "the pairs in which E_L2 on the held-out days is lower by over 1%",
