@@ -180,14 +180,30 @@ def test_waning_immunity_gives_the_damped_wave_of_the_endemic_state(last_stage_a
     assert words in findings(run._fit)[0][0]
 
 
-def test_drifting_rates_get_the_flow_and_no_spectrum(example_counts):
-    run = epikoop.fit(example_counts, population=2e6, window=35, overrides={"model": "KPINN"})
-    assert run.spectrum is None
-    assert "beta and mu can change with time" in findings(run._fit)[0][1]
-    with pytest.raises(epikoop.InputError, match="no operator"):
-        run.method.generator_at(beta=0.2)
-    with pytest.raises(epikoop.InputError, match="latent cannot be operator"):
-        epikoop.KPINN(latent="operator", rates={"beta": {"drift": {}}}).build(run.method.given)
+def test_the_generator_is_differentiable_in_its_rates(exact_run):
+    method, beta = exact_run.method, torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+    leap = torch.matrix_exp(5 * method.generator_at(beta=beta))
+    method.decode(leap.matrix_power(12) @ method.encode(torch.tensor(START)))[2].backward()
+    above, below = (
+        solve_ivp(seirsd, (0, 60), START, args=(0.2 + step, 0.13, 0.052, 0.005), rtol=1e-10).y[2, -1]
+        for step in (1e-4, -1e-4)
+    )
+    assert beta.grad.item() == pytest.approx((above - below) / 2e-4, rel=0.02)
+    several = method.generator_at(beta=torch.tensor([0.2, 0.3], dtype=torch.float64), gamma=0.05)
+    torch.testing.assert_close(several[1], method.generator_at(beta=0.3, gamma=0.05))
+    with pytest.raises(epikoop.InputError, match="one shape"):
+        method.generator_at(beta=torch.full((2,), 0.25), gamma=torch.full((3,), 0.05))
+
+
+@pytest.mark.parametrize(("rate", "factor"), [("beta", 0.65), ("beta", 1.35), ("gamma", 0.85), ("sigma", 1.15)])
+def test_the_generator_holds_at_the_ends_of_its_range(exact_run, rate, factor):
+    changed = {rate: MPOX[rate] * factor}
+    assert unseen_errors(exact_run.method, exact_run.method.generator_at(**changed), MPOX | changed).max() < 1e-2
+
+
+def test_the_encoder_is_not_trained_where_that_gains_nothing(exact_run):
+    assert exact_run.method.schedule.endings[0] == {"stage": "pretrain", "steps": 10, "reason": "converged"}
+    assert exact_run.metrics["operator_error"] < 5e-3
 
 
 def test_no_state_is_far_off_without_a_warning(exact_run):

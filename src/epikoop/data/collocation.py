@@ -9,7 +9,7 @@ import torch
 from lightning import Trainer
 
 from epikoop.data.observations import Observations
-from epikoop.koopman.region import Region
+from epikoop.koopman.region import SPANS, Region, Regression
 
 OUTBREAKS = 160  # in a batch
 _STATES_AN_OUTBREAK = 16
@@ -25,28 +25,34 @@ class CollocationStates(NamedTuple):
     around: torch.Tensor  # (points, ...) from all the others
     paths: torch.Tensor  # (sets of rates, outbreaks, times, ...), at `Region.times`
     path_rates: torch.Tensor  # (sets of rates, rates)
-    rates: torch.Tensor  # the fit's own
-    lowest: torch.Tensor  # the least of each state in the fit's own outbreak, after day 0
+    rates: torch.Tensor  # the region's central ones
+    lowest: torch.Tensor  # see `Region.lowest`
     step: float  # the first of `Region.times`
     sizes: torch.Tensor  # 1 for a compartment, and for a quantity its most in the fit's own outbreak
     other_rates: torch.Tensor  # (sets, rates), and
     probes: torch.Tensor  # (points, ...), for `expansion.around`. Every rank has all of both
-    speed: float  # of the region
+    speed: float  # these two are the region's
+    regression: Regression
 
     @classmethod
     def drawn(
         cls, region: Region, seed: Sequence[int], outbreaks: int = OUTBREAKS, device: Any = "cpu"
     ) -> "CollocationStates":
         random = np.random.default_rng(seed)
-        steps = region.times()
-        times = np.interp(np.arange(0, len(steps) - 0.9, 1 / _TIMES_A_STEP), range(len(steps)), steps)
-        starts = region.draw_starts(outbreaks, random)
-        rates = region.draw_rates(outbreaks, random)
-        path_rates = region.draw_opposite_rates(random)
+        steps, times = region.times(), region.times(_TIMES_A_STEP)
+        days = region.draw_days(outbreaks, random)
+        path_rates = region.draw_opposite_rates(days[:2], random)
         whole = len(path_rates) * _PATHS
+        days[:whole] = np.repeat(days[:2], _PATHS)
+        rates = region.draw_rates(days, random)
         rates[:whole] = np.repeat(path_rates, _PATHS, axis=0)
-        starts[-1], rates[-1] = region.initial, region.rates
-        states = region.solve(starts, rates, times)
+        first = outbreaks - int(region.switched * outbreaks)
+        states = region.solve(region.draw_starts(days[:first], random), rates[:first], times)
+        turns = random.integers(np.searchsorted(times, region.length / SPANS), size=outbreaks - first)
+        parents = random.integers(first, size=len(turns))
+        rates[first:] = region.draw_rates(days[parents] + times[turns], random)
+        if len(turns):
+            states = np.concatenate([states, region.solve(states[parents, turns], rates[first:], times)])
 
         # Evenly spaced from a random offset: gaps along an outbreak let the regression invent growing modes.
         places = (np.arange(_STATES_AN_OUTBREAK) + random.random((outbreaks, 1))) / _STATES_AN_OUTBREAK
@@ -54,21 +60,21 @@ class CollocationStates(NamedTuple):
         picks = np.pad(picks, ((0, 0), (1, 0)))  # and the start, through which every roll-out passes
         around = np.take_along_axis(states, picks[..., None], axis=1).reshape(picks.size, -1)
         paths = states[:whole, ::_TIMES_A_STEP].reshape(len(path_rates), _PATHS, len(steps), -1)
-        lowest = states[-1, (steps[1] <= times) & (times <= region.span)].min(axis=0)
-        sizes = np.where(region.system.is_compartment, 1, states[-1].max(axis=0) + 1e-100)
+        sizes = np.where(region.system.is_compartment, 1, region.own.max(axis=0) + 1e-100)
         tensor = partial(torch.tensor, device=device)
         return cls(
-            own=tensor(states[-1]),
+            own=tensor(region.own),
             around=tensor(around),
             paths=tensor(paths),
             path_rates=tensor(path_rates),
-            rates=tensor(region.rates),
-            lowest=tensor(lowest),
+            rates=tensor(region.central_rates),
+            lowest=tensor(region.lowest),
             step=float(steps[1]),
             sizes=tensor(sizes),
             other_rates=tensor(rates[whole:][: _SETS_A_RATE * (len(region.rates) + 2)]),
             probes=tensor(around[:: len(around) // _PROBES]),
             speed=region.speed,
+            regression=region.regression,
         )
 
     def share(self, rank: int, ranks: int) -> "CollocationStates":

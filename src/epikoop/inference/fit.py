@@ -93,7 +93,8 @@ class Fit:
 
     @cached_property
     def metrics(self) -> dict[str, float]:
-        return errors(self) | (self.memory.metrics if self.memory else {})
+        own = {} if self.status == "failed" else self.method.own_metrics()
+        return errors(self) | own | (self.memory.metrics if self.memory else {})
 
     @cached_property
     def laws(self) -> dict[str, Law | None]:

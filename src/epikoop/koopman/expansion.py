@@ -5,7 +5,7 @@ Its fields are then `F` at the centre, and the principal components of its depar
 of parameters. Their weights follow from `F` at a few probe states (empirical interpolation).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,17 +16,30 @@ _LEAST = 1e-5  # of the largest component, below which one is left out
 _SMALL = 0.01  # of its largest value, below which a state's change counts as if it had this size
 
 
+class Field(NamedTuple):
+    """`F(x; θ)`. If a formula reads the time, that is one more entry at the end of `θ`."""
+
+    equations: Equations
+    has_time: bool
+
+    def __call__(self, states: Any, rates: Any) -> Any:
+        return self.equations.rhs(states, *self.apart(rates))
+
+    def apart(self, rates: Any) -> tuple[Any, Any]:
+        return (rates[..., :-1], rates[..., -1]) if self.has_time else (rates, None)
+
+
 class Weights(NamedTuple):
     """`c(θ)`. Without probes, that is `θ`."""
 
-    equations: Equations | None
+    field: Field | None
     probes: Tensor  # (probes, states)
     projection: Tensor  # (probes · states + 1, fields)
 
     def __call__(self, rates: Tensor) -> Tensor:
-        if not self.equations or not len(self.probes):
+        if not self.field or not len(self.probes):
             return rates
-        velocities = self.equations.rhs(self.probes, rates[..., None, :]).flatten(-2)
+        velocities = self.field(self.probes, rates[..., None, :]).flatten(-2)
         return nn.functional.pad(velocities, (0, 1), value=1.0) @ self.projection
 
 
@@ -37,20 +50,20 @@ class Expansion(NamedTuple):
     pace: Tensor | float  # that the damping is divided by: a rate, times the sum of those fields' weights
 
 
-def linear_in_rates(equations: Equations, rates: Tensor, states: Tensor) -> Expansion:
-    fields = equations.rhs(states, torch.ones_like(rates).diag()[:, None])
+def linear_in_rates(field: Field, rates: Tensor, states: Tensor) -> Expansion:
+    fields = field(states, torch.ones_like(rates).diag()[:, None])
     weights = Weights(None, states[:0], states[:0])
     return Expansion(weights, fields, torch.ones_like(rates), rates.sum().clamp(min=1e-30) ** 2)
 
 
 def around(
-    equations: Equations, rates: Tensor, states: Tensor, others: Tensor, probes: Tensor, speed: float
+    field: Field, rates: Tensor, states: Tensor, others: Tensor, probes: Tensor, speed: float
 ) -> Expansion:
     """`others` are sets of rates from the region. `speed` is one over the system's shortest time scale."""
 
     def departures(points: Tensor) -> tuple[Tensor, Tensor]:
-        centre = equations.rhs(points, rates)
-        return centre, equations.rhs(points, others[:, None]) - centre
+        centre = field(points, rates)
+        return centre, field(points, others[:, None]) - centre
 
     scales = (probes + _SMALL * probes.amax(0) + 1e-300).flatten()
     centre, snapshots = departures(probes)
@@ -63,4 +76,4 @@ def around(
     centre, snapshots = departures(states)
     fields = torch.cat([centre[None], torch.tensordot((mixes[:, kept] / sizes[kept]).T, snapshots, dims=1)])
     damped = nn.functional.pad(rates.new_ones(1), (0, len(fields) - 1))
-    return Expansion(Weights(equations, probes, projection), fields, damped, speed)
+    return Expansion(Weights(field, probes, projection), fields, damped, speed)

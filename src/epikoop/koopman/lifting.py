@@ -9,6 +9,8 @@ from torch import Tensor
 from epikoop.model.system import System
 
 _LEAST = 1e-3  # of its offset: where a decoded compartment is cut off
+_THIN = 0.1  # the variance of standardised inputs, below which a direction is not magnified
+_GENTLE = 0.5  # on the steepness of such units, which otherwise bring growing modes
 _HIGHEST = 10.0  # logarithm of any other state, in its own unit
 
 
@@ -33,8 +35,30 @@ class Lifting(NamedTuple):
         """The first three fields. Only a single compartment of the dead, under mass action, is set apart."""
         shrinking = system.is_susceptible | system.is_infected | ~system.is_compartment
         shrinking |= not system.roles.infected
-        dead = system.mask(system.model.dead) * float(len(system.model.dead) == 1 and system.is_mass_action)
+        dead = system.mask(system.model.dead) * 1.0
+        dead *= dead.sum() == 1 and system.is_mass_action and not system.groups
         return np.eye(len(shrinking))[:, shrinking], dead, system.is_compartment & system.is_closed
+
+    @staticmethod
+    def active_inputs(system: System) -> np.ndarray:
+        """1 for those that bear on the logged states, and 0 for those that only gather, as the dead do."""
+        logged = Lifting.layout(system)[0]
+        levels = {name for name, weights in system.levels.items() if (weights @ logged).any()}
+        sources = {flow.source for flow in system.model.all_flows if flow.target in levels}
+        named = {name for law in system.laws for name in law.names("state")}
+        return np.r_[system.mask(levels | sources | named), np.ones(logged.shape[1])]
+
+    def decorrelated(self, states: Tensor, weights: Tensor, active: Tensor) -> "Lifting":
+        """With units that read the `active` inputs, nearly whitened over these states.
+
+        In a thin region all the infected move together, and plain units would hardly see their ratios.
+        """
+        inputs = self.inputs(states) * active
+        variances, axes = torch.linalg.eigh(inputs.T * weights @ inputs)
+        sds = variances.clamp(min=0).sqrt()
+        gains = sds / (sds**2 + _THIN)
+        mixing = axes * gains @ axes.T / (gains * sds).square().mean().sqrt()
+        return self._replace(weight=_GENTLE * mixing @ self.weight, bias=_GENTLE * self.bias)
 
     def coordinates(self, states: Tensor) -> Tensor:
         """The shares of the living, and `-log(living)` in place of the dead.

@@ -1,6 +1,6 @@
 """Which modes of a learned operator belong to the dynamics, and how much of an outbreak each carries."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ def surviving_modes(
     periods = np.where(steady, np.inf, modes.periods)
     modes = replace(modes, eigenvalues=values, growth_rates=values.real, periods=periods)
     order = np.lexsort((-values.imag, -shares.round(9)))
-    return Spectrum(*(getattr(modes, field.name)[order] for field in fields(modes)))
+    return replace(modes, **{name: part[order] for name, part in vars(modes).items() if part is not None})
 
 
 def _distances(eigenvalues: np.ndarray, generator: Tensor) -> np.ndarray:

@@ -13,11 +13,9 @@ from torch import Tensor
 
 from epikoop.koopman.expansion import Expansion, Weights
 from epikoop.koopman.lifting import Lifting
-from epikoop.koopman.region import STEPS_A_DOUBLING
+from epikoop.koopman.region import STEPS_A_DOUBLING, Regression
 
-_RIDGE = 1e-12
-# Without it, measles has modes that grow by 0.1 a day. From 0.1 to 2 they are gone, at no cost in accuracy.
-_DAMPING = 1.0
+_MOST_ENTRIES = 2_000_000  # of the slopes that are held at once
 
 
 class LearnedOperator(NamedTuple):
@@ -77,6 +75,7 @@ def regress_operator(
     rates: Tensor,
     states: Tensor,
     weights: Tensor,
+    regression: Regression,
     total: Callable[[Tensor], Tensor] = lambda value: value,
 ) -> LearnedOperator:
     """The operator that fits `states` best, for `rates` and those nearby. `total` sums over the ranks.
@@ -86,23 +85,24 @@ def regress_operator(
     and leaves alone what the features represent exactly.
     """
     features = lifting.features(states)
-    slopes = lifting.slopes(states, features, expansion.fields)  # ∇Φ · F_j
     centre = expansion.weights(rates)
     weighted = features * weights[:, None]
-    at_rates = torch.tensordot(centre, slopes, dims=1)
+    at_rates = lifting.slopes(states, features, torch.tensordot(centre, expansion.fields, dims=1))
     gram = total(weighted.T @ features)
     identity = torch.ones_like(gram[0]).diag()
-    root = torch.linalg.cholesky_ex(gram + _RIDGE * identity).L
+    root = torch.linalg.cholesky_ex(gram + regression.ridge * identity).L
     whitening = torch.linalg.solve_triangular(root, identity, upper=False)
 
-    generators = whitening @ total(slopes.mT @ weighted) @ whitening.T
+    few = expansion.fields.split(max(1, _MOST_ENTRIES // features.numel()))
+    moments = torch.cat([lifting.slopes(states, features, fields).mT @ weighted for fields in few])
+    generators = whitening @ total(moments) @ whitening.T
     projected = torch.tensordot(centre, generators, dims=1)
     exact = whitening @ total(at_rates.T * weights @ at_rates) @ whitening.T
-    damping = _DAMPING * (exact - projected @ projected.T) / expansion.pace
-    damping = damping + _RIDGE * whitening @ whitening.T  # or redundant features would pass for conserved
-    damping = damping * expansion.damped[:, None, None]
+    loss = regression.damping * (exact - projected @ projected.T) / expansion.pace
+    loss = loss + regression.ridge * whitening @ whitening.T  # or redundant features would pass for conserved
+    loss = loss * expansion.damped[:, None, None]
     readout = total(lifting.outputs(states).T @ weighted) @ whitening.T
-    return LearnedOperator(lifting, expansion.weights, whitening, generators - damping, readout)
+    return LearnedOperator(lifting, expansion.weights, whitening, generators - loss, readout)
 
 
 def _pade_exp(exponent: Tensor) -> Tensor:

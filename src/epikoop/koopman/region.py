@@ -3,25 +3,37 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
+from epikoop.koopman.expansion import Field
+from epikoop.model.groups import plain_name
 from epikoop.model.system import System
 from epikoop.simulate import reference
 from epikoop.simulate.stepping import speed
 
-# The region is a little wider than what the manual promises, since a regression is worst at its edge.
-_SEED_FACTOR = 4.0  # on all the infected together
+USUAL_TRANSMISSION, _OTHER_RATES = (0.65, 1.35), (0.85, 1.15)  # the least and the most, over the fit's
+_MARGIN = 1.1  # draws reach a little further, since a regression is worst at its edge
+_APART = 0.3  # of that reach, by which one group's rate may stray from the others'
 _MIX_FACTOR = 1.3  # on each infected state, and on each quantity
-_MOST_IMMUNE = 0.3
-_TRANSMISSION_FACTOR, _RATE_FACTOR = 1.35, 1.15
 _OPPOSITE = 0.5  # of the way to the region's edge
-_LEAST_SUSCEPTIBLE = 0.2  # of those at the fit's start
+_LEAST_SUSCEPTIBLE = 0.2  # of those before the move
 
+BELOW_THE_FIT = 0.1  # of its least value, down to which a state is resolved
 SPANS = 3  # how far the outbreaks are followed
 STEPS_A_DOUBLING = 8
 _STEP_BY_RATE = 0.25  # the first step, in mean stays of the quickest compartment
 _MOST_DOUBLINGS = 12
+
+
+class Regression(NamedTuple):
+    """How an operator is solved on a kind of region."""
+
+    ridge: float
+    damping: float  # of its residual. Without it, measles has modes that grow by 0.1 a day
+    whitens: bool  # the inputs of its units
 
 
 @dataclass(frozen=True)
@@ -31,32 +43,99 @@ class Region:
     system: System
     initial: np.ndarray
     rates: np.ndarray
+    cut_off: float
     span: float
-    units: np.ndarray | float = 0.0  # of the rates that have either sign, and 0 for the others
+    units: np.ndarray  # of the rates that have either sign, and 0 for the others
+    transmission: tuple[float, float]  # the least and the most, over the fit's
 
-    def varied(self, exponents: np.ndarray) -> np.ndarray:
-        """The rates at these places in the region, which reaches from -1 to 1 in each."""
-        transmits = np.isin(self.system.rate_names, self.system.transmission)
-        factors = np.where(transmits, _TRANSMISSION_FACTOR, _RATE_FACTOR)
-        shifted = self.rates + np.maximum(self.units, np.abs(self.rates)) * np.log(factors) * exponents
-        return np.where(np.greater(self.units, 0), shifted, self.rates * factors**exponents)
+    seed_factor: ClassVar[float] = 4.0  # on all the infected together
+    most_immune: ClassVar[float] = 0.3
+    fewest_doublings: ClassVar[int] = 4
+    switched: ClassVar[float] = 0.0  # the share of outbreaks that go on from another, at new rates
+    regression: ClassVar[Regression] = Regression(ridge=1e-12, damping=1.0, whitens=False)
 
-    def draw_rates(self, count: int, random: np.random.Generator) -> np.ndarray:
-        return self.varied(random.uniform(-1, 1, (count, len(self.rates))))
+    @property
+    def field(self) -> Field:
+        return Field(self.system.equations, self.system.uses_time)
 
-    def draw_opposite_rates(self, random: np.random.Generator) -> np.ndarray:
+    @property
+    def length(self) -> float:
+        """The days for which an outbreak is followed."""
+        return SPANS * self.span
+
+    @property
+    def central_rates(self) -> np.ndarray:
+        """Those at which the operator's residual is measured and damped."""
+        return self.rates
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """States along the fit's own outbreak."""
+        return self.solve(self.initial[None], self.rates, self.times(4))[0]
+
+    @property
+    def lowest(self) -> np.ndarray:
+        """Of each state, the least that the operator is to resolve."""
+        times = self.times(4)
+        return BELOW_THE_FIT * self.own[(times[4] <= times) & (times <= self.span)].min(axis=0)
+
+    def draw_days(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """On which the outbreaks leave the fit's own."""
+        return np.zeros(count)
+
+    def states_on(self, days: np.ndarray) -> np.ndarray:
+        return between(self.times(4), self.own, days)
+
+    def rates_on(self, days: np.ndarray) -> np.ndarray:
+        return np.tile(self.rates, (*days.shape, 1))
+
+    def rates_near(self, days: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Rates that the fit has on those days, or soon after."""
+        return self.rates_on(days)
+
+    @property
+    def stretches(self) -> tuple[np.ndarray, float]:
+        """The days on which roll-outs start that cover the fit, and how long they are."""
+        return np.zeros(1), self.span
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The least and the most of each rate."""
+        return self.varied(self.rates, np.array([[-1], [1]]))
+
+    def varied(self, rates: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The rates at these places in the region, which reaches from -1 to 1 in each. A time stays."""
+        system = self.system
+        transmits = np.array([plain_name(name) in system.transmission for name in system.rate_names])
+        least, most = np.log(np.where(transmits[:, None], self.transmission, _OTHER_RATES)).T
+        logs = least + (most - least) * (places + 1) / 2
+        rates, time = np.split(np.broadcast_to(rates, (len(logs), rates.shape[-1])), [len(least)], axis=1)
+        shifted = rates + np.maximum(self.units, np.abs(rates)) * logs
+        return np.hstack([np.where(self.units > 0, shifted, rates * np.exp(logs)), time])
+
+    def draw_rates(self, days: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        groups, rates = len(self.system.shares), len(self.system.parameters)
+        places = np.tile(random.uniform(-1, 1, (len(days), rates)), groups)
+        if groups > 1:
+            places += _APART * random.uniform(-1, 1, places.shape)
+        return self.varied(self.rates_near(days, random), _MARGIN * places)
+
+    def draw_opposite_rates(self, days: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Two sets of rates on either side of the centre. Any such pair is about as hard as another."""
-        exponents = _OPPOSITE * random.choice([-1, 1], len(self.rates))
-        return self.varied(np.array([exponents, -exponents]))
+        places = np.tile(random.choice([-1, 1], len(self.system.parameters)), len(self.system.shares))
+        return self.varied(self.rates_near(days, random), _OPPOSITE * np.array([places, -places]))
 
-    def draw_starts(self, count: int, random: np.random.Generator) -> np.ndarray:
-        seeds = _SEED_FACTOR ** random.uniform(-1, 1, (count, 1))
+    def draw_starts(self, days: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        count = len(days)
+        seeds = self.seed_factor ** random.uniform(-1, 1, (count, 1))
         mixes = _MIX_FACTOR ** random.uniform(-1, 1, (count, len(self.initial)))
-        immune = (_MOST_IMMUNE * random.uniform(-0.1, 1, (count, 1))).clip(min=0)  # some have none
-        return self.moved(seeds, mixes, immune)
+        immune = (self.most_immune * random.uniform(-0.1, 1, (count, 1))).clip(min=0)  # some have none
+        return self.moved(self.states_on(days), seeds, mixes, immune)
 
-    def moved(self, seeds: np.ndarray, mixes: np.ndarray, immune: np.ndarray) -> np.ndarray:
-        """The start with its infected times `seeds`, and a share `immune` more.
+    def moved(
+        self, states: np.ndarray, seeds: np.ndarray, mixes: np.ndarray, immune: np.ndarray
+    ) -> np.ndarray:
+        """The states with their infected times `seeds`, and a share `immune` more.
 
         The infected and the quantities are also multiplied by `mixes`. The susceptible make up the rest.
         """
@@ -64,13 +143,14 @@ class Region:
         is_free = ~system.is_compartment | (not system.roles.infected)
         factors = np.where(system.is_infected, seeds * mixes, np.where(is_free, mixes, 1))
         if not (system.roles.infected and system.is_susceptible.any()):
-            return system.rescaled(self.initial * factors)
-        change = self.initial * (factors - 1) + immune * _immune_weights(system)
+            return system.rescaled(states * factors)
+        change = states * (factors - 1) + immune * immune_weights(system)
         change[:, system.is_susceptible] = 0
         taken = system.totals(change)
-        available = (1 - _LEAST_SUSCEPTIBLE) * self.initial[system.is_susceptible]
+        available = (1 - _LEAST_SUSCEPTIBLE) * states[..., system.is_susceptible]
         change[:, system.is_susceptible] = -taken
-        return self.initial + change * available / np.maximum(taken, available + 1e-300)
+        possible = available / np.maximum(taken, available + 1e-300)
+        return states + change * possible.repeat(len(system.base.states), axis=-1)
 
     @cached_property
     def speed(self) -> float:
@@ -80,25 +160,34 @@ class Region:
             leaving = system.equations.coefficients(self.initial, self.rates)
             return float((system.equations.matrices.source_of @ leaving).max())
         path = self.solve(self.initial[None], self.rates, np.linspace(0, self.span, 50))[0]
-        return max(float(speed(system, np.nan_to_num(path), self.rates, None).max()), 1 / self.span)
+        speeds = speed(system, np.nan_to_num(path), self.rates, None)
+        return max(float(speeds.max()), 1 / self.span)
 
-    def times(self) -> np.ndarray:
-        """From 0 to `SPANS` spans. The step keeps doubling, as an outbreak starts fast and ends slowly."""
-        end = SPANS * self.span
-        needed = math.log2(1 + end * self.speed / _STEP_BY_RATE / STEPS_A_DOUBLING)
-        doublings = math.ceil(np.nan_to_num(needed).clip(4, _MOST_DOUBLINGS))
-        elapsed = np.repeat(2.0 ** np.arange(doublings), STEPS_A_DOUBLING).cumsum()
-        return np.r_[0, elapsed * end / elapsed[-1]]
+    def times(self, parts: int = 1) -> np.ndarray:
+        """From 0 to the `length`, with each step in so many `parts`.
+
+        The step keeps doubling, as an outbreak starts fast and ends slowly.
+        """
+        needed = math.log2(1 + self.length * self.speed / _STEP_BY_RATE / STEPS_A_DOUBLING)
+        doublings = math.ceil(np.nan_to_num(needed).clip(self.fewest_doublings, _MOST_DOUBLINGS))
+        elapsed = np.repeat(2.0 ** np.arange(doublings), STEPS_A_DOUBLING * parts).cumsum()
+        return np.r_[0, elapsed * self.length / elapsed[-1]]
 
     def solve(self, starts: np.ndarray, rates: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The states `(outbreaks, times, states)`. All NaN if the solver fails."""
-        return reference.solve_many(self.system, starts, rates, times)
+        """The states `(outbreaks, times, states)` at constant rates. All NaN if the solver fails."""
+        rates, held_time = self.field.apart(rates)
+        return reference.solve_many(self.system, starts, rates, times, held_time=held_time)
 
 
-def _immune_weights(system: System) -> np.ndarray:
+def between(days: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The rows of `values` joined linearly, and held beyond the first and the last of their `days`."""
+    return make_interp_spline(days, values, k=1, check_finite=False)(wanted.clip(days[0], days[-1]))
+
+
+def immune_weights(system: System) -> np.ndarray:
     """The weights of the compartments that people leave only for the susceptible or the outside, or never."""
     susceptible = system.roles.susceptible
     passing = {flow.source for flow in system.model.flows if flow.target not in (susceptible, None)}
     members = system.is_compartment & ~system.is_infected
     members &= ~system.mask({*passing, *system.model.dead, susceptible})
-    return members / max(members.sum(), 1)
+    return members * system.scales / max(members @ system.scales, 1)

@@ -22,9 +22,11 @@ class Spectrum:
     spurious: np.ndarray
     unstable: np.ndarray
     shares: np.ndarray | None = None  # of a trajectory; if given, the entries are in their order
+    days: np.ndarray | None = None  # if given, an entry is the leading mode of that day
 
     def columns(self) -> dict[str, np.ndarray]:
         return {
+            **({} if self.days is None else {"t": self.days}),
             "real": self.eigenvalues.real,
             "imag": self.eigenvalues.imag,
             "growth_rate": self.growth_rates,

@@ -2,17 +2,25 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from epikoop.errors import InputError, suggest
+from epikoop.errors import InputError, listed, suggest
+from epikoop.koopman.corridor import Corridor
 from epikoop.koopman.operator import LearnedOperator
 from epikoop.koopman.region import SPANS, Region
+from epikoop.koopman.stretches import along
+from epikoop.model.groups import plain_name
+from epikoop.model.system import System
 
 _SEED_FACTOR, _MOST_IMMUNE, _QUANTITY_FACTOR = 3.0, 0.25, 1.2  # of the unseen starts
-_FORECAST_GAP, _UNSEEN_ERROR = 1e-3, 1e-2  # of the population or a quantity's size, past which a run warns
+_ERROR_ALONG, _UNSEEN_ERROR = 0.05, 0.01  # see `Accuracy`; past either a run warns
+_NEGLIGIBLE = 1e-8  # of the population: a state that stays below it has no size to speak of
+_FAILED = 1e9  # stands for an error that is not finite
+_ROUNDED = 0.005  # of a rate's limit, as a message gives it
 _OUTSIDE = 10  # times the largest leverage of a collocation state
 
 
@@ -22,7 +30,7 @@ def unseen_starts(region: Region, count: int = 20) -> np.ndarray:
     seeds = _SEED_FACTOR ** random.uniform(-1, 1, (count, 1))
     immune = random.uniform(0, _MOST_IMMUNE, (count, 1))
     mixes = _QUANTITY_FACTOR ** random.uniform(-1, 1, (count, len(region.initial)))
-    return region.moved(seeds, np.where(region.system.is_infected, 1, mixes), immune)
+    return region.moved(region.initial, seeds, np.where(region.system.is_infected, 1, mixes), immune)
 
 
 def unseen_errors(operator: LearnedOperator, region: Region, days: float, rates: np.ndarray) -> np.ndarray:
@@ -46,39 +54,75 @@ def unseen_figures(operator: LearnedOperator, region: Region) -> dict[str, float
     }
 
 
-def operator_warnings(operator: LearnedOperator, region: Region, forecast: Tensor) -> list[str]:
-    """Warnings about the operator. `forecast` holds the fitted states on each day from the cut-off."""
-    states = forecast.cpu().numpy()
-    gap = _gaps(operator, _rolled_out(operator, states[:1], region.rates, 1.0, len(states))[0], states).max()
-    worst = unseen_errors(operator, region, region.span, region.rates).max()
-    if gap <= _FORECAST_GAP and worst <= _UNSEEN_ERROR:
-        return []
-    unit = "the population" if region.system.is_compartment.all() else "a state's size"
-    return [
-        f"The Koopman operator is rough: it is up to {worst:.2g} of {unit} off from unseen starts, "
-        f"and {gap:.2g} off the forecast. Raise model.units before you rely on it or on its spectrum."
-    ]
+class Accuracy(NamedTuple):
+    """Of an operator's own roll-outs, against the solver."""
+
+    along_the_fit: float  # the largest error of a state on any stretch, over its own largest value
+    unseen: float  # the worst of `unseen_errors`, or 0 in a corridor, which has no whole outbreaks
+
+    @classmethod
+    def of(cls, operator: LearnedOperator, region: Region) -> "Accuracy":
+        ours, solved = (np.concatenate(part, axis=1) for part in zip(*along(operator, region), strict=True))
+        largest = solved.max(axis=1, keepdims=True) + _NEGLIGIBLE * operator.lifting.sizes.cpu().numpy()
+        errors = [(np.abs(ours - solved) / largest).max(), 0.0]
+        if not isinstance(region, Corridor):
+            errors[1] = unseen_errors(operator, region, region.span, region.rates).max()
+        return cls(*np.nan_to_num(errors, nan=_FAILED, posinf=_FAILED).tolist())
+
+    @property
+    def shortfall(self) -> float:
+        """Above 1, the operator is rough."""
+        return max(self.along_the_fit / _ERROR_ALONG, self.unseen / _UNSEEN_ERROR)
+
+    def warnings(self, system: System) -> list[str]:
+        if self.shortfall <= 1:
+            return []
+        unit = "the population" if system.is_compartment.all() else "a state's size"
+        unseen = f", and {self.unseen:.2g} of {unit} from unseen starts" if self.unseen else ""
+        return [
+            f"The Koopman operator is rough: its roll-outs are off by up to {self.along_the_fit:.2g} of a "
+            f"state's largest value along the fit{unseen}. Raise model.units before you rely on it or on "
+            "its spectrum."
+        ]
 
 
 def _gaps(operator: LearnedOperator, states: np.ndarray, solved: np.ndarray) -> np.ndarray:
     return np.abs(states - solved) / operator.lifting.sizes.cpu().numpy()
 
 
-def changed_rates(region: Region, changes: Mapping[str, float]) -> np.ndarray:
-    """The region's rates with these in their place. Warns of any outside it."""
-    names = region.system.rate_names
-    rates = region.rates.copy()
-    for name, value in changes.items():
-        if name not in names:
-            raise InputError(f"the model has no rate {name!r}. {suggest(name, names)}")
-        index = names.index(name)
-        lower, upper = region.varied(np.array([[-1], [1]]))[:, index]
-        if not (np.isfinite(value) and (value >= 0 or np.broadcast_to(region.units, len(names))[index])):
-            raise InputError(f"{name} is {value}, but a rate is at least 0. Change it.")
-        if not lower <= value <= upper:
-            _warn(f"{name} = {value:.3g} is outside the region that was learned, {lower:.3g} to {upper:.3g}")
-        rates[index] = value
-    return rates
+def changed_rates(region: Region, rates: Tensor, changes: Mapping[str, Any]) -> Tensor:
+    """`(..., rates)`, with these numbers or tensors in place of some. Warns of any outside the region.
+
+    With groups, a plain name stands for the rate in every group.
+    """
+    system, columns = region.system, list(rates.unbind(-1))
+    known = list(dict.fromkeys([*system.parameters, *system.rate_names]))
+    for name, given in sorted(changes.items()):  # so that a group's own comes after the plain name
+        if name not in known:
+            raise InputError(f"the model has no rate {name!r}. {suggest(name, known)}")
+        value = torch.as_tensor(given, dtype=rates.dtype, device=rates.device)
+        places = [at for at, own in enumerate(system.rate_names) if name in (own, plain_name(own))]
+        _check_rate(region, name, value.detach().cpu().numpy(), places)
+        for at in places:
+            columns[at] = value
+    try:
+        return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
+    except RuntimeError:
+        raise InputError(
+            f"the shapes of {listed(changes)} do not fit together. Give them one shape."
+        ) from None
+
+
+def _check_rate(region: Region, name: str, values: np.ndarray, places: list[int]) -> None:
+    impossible = ~np.isfinite(values) | ((values < 0) & (region.units[places[0]] == 0))
+    if impossible.any():
+        raise InputError(f"{name} is {values[impossible][0]}, but a rate is at least 0. Change it.")
+    lower, upper = region.limits[0, places].max(), region.limits[1, places].min()
+    slack = _ROUNDED * max(abs(lower), abs(upper))
+    if (outside := (values < lower - slack) | (values > upper + slack)).any():
+        problem = f"{name} = {values[outside][0]:.3g} is outside the region that was learned"
+        wider = ", or widen model.transmission_range" * (plain_name(name) in region.system.transmission)
+        _warn(f"{problem}, {lower:.3g} to {upper:.3g}", wider, depth=1)
 
 
 def check_leverage(latent: Tensor, largest: float) -> None:
@@ -88,9 +132,11 @@ def check_leverage(latent: Tensor, largest: float) -> None:
         _warn(f"{int(outside.sum())} of {outside.numel()} state(s) lie outside the region that was learned")
 
 
-def _warn(problem: str) -> None:
+def _warn(problem: str, remedy: str = "", depth: int = 0) -> None:
     """At the line of the user's program that called the K-PINN."""
-    warnings.warn(f"{problem}, so the operator may be far off. Solve the model instead.", stacklevel=4)
+    warnings.warn(
+        f"{problem}, so the operator may be far off. Solve the model instead{remedy}.", stacklevel=4 + depth
+    )
 
 
 @torch.no_grad()

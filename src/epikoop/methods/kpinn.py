@@ -1,6 +1,7 @@
 """The Koopman-enhanced PINN (Zinihi, Ehrhardt and Sidi Ammi, 2026)."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -9,13 +10,20 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from epikoop.data.collocation import Collocation
+from epikoop.data.observations import Observations
 from epikoop.errors import InputError
-from epikoop.koopman import validation
+from epikoop.koopman import growth, validation
 from epikoop.koopman.anchored import Anchored
-from epikoop.koopman.region import Region
+from epikoop.koopman.corridor import Corridor
+from epikoop.koopman.dictionaries import dictionary_of
+from epikoop.koopman.region import USUAL_TRANSMISSION, Region
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods.latent_flow import LatentFlow, LatentFlowOptions
+from epikoop.methods import regions
+from epikoop.methods.latent_flow import LatentFlow
+from epikoop.methods.networks.encoder import Encoder
 from epikoop.methods.networks.koopman import KoopmanNetwork
+from epikoop.methods.networks.linear_flow import LinearFlow
+from epikoop.methods.pinn import PINN, PINNOptions
 from epikoop.parameters.first_guess import FirstGuess
 from epikoop.solving import ranks
 from epikoop.solving.flat import assign
@@ -23,25 +31,42 @@ from epikoop.training.objective import POLISH, LossSettings
 
 _THROUGH_THE_OPERATOR = frozenset({"data", "initial", "constraint"})
 _FARTHEST_RATES = 3.0  # times or over those of the region: a line search may try anything
-_MOST_COMPARTMENTS = 12  # the error grows with the dimension: 1e-4 at five, and 2e-3 at eight
+_CHECK_EVERY = 50  # steps of Adam, after which the encoder may be good enough
+_GOOD_ENOUGH = 0.1  # of the errors past which an operator is rough
+_MOST_MODES = 400  # of the flow that carries the fitted trajectory
 
 
-class KPINNOptions(LatentFlowOptions):
+class KPINNOptions(PINNOptions):
     latent: Literal["auto", "operator", "flow"] = "auto"
+    encoder: Literal["network", "dictionary"] = "network"
     units: int = Field(40, ge=2, le=200)
+    transmission_range: tuple[
+        Annotated[float, Field(ge=0.01, le=1)], Annotated[float, Field(ge=1, le=10)]
+    ] = USUAL_TRANSMISSION
+
+    @property
+    def why_flow(self) -> str | None:
+        reasons = {
+            "the encoder is the fixed dictionary": self.encoder == "dictionary",
+            "the loss is the printed one": self.loss == "printed",
+            "model.latent is flow": self.latent == "flow",
+        }
+        return next((reason for reason, applies in reasons.items() if applies), None)
 
 
-class KPINN(LatentFlow):
+class KPINN(PINN):
     """Learns the rates together with an encoder, a generator `K(θ)` and a decoder, so that
     `decode(exp(K t) encode(x))` solves the model from any state `x` near the fitted outbreak.
 
-    Adam and L-BFGS fit the data through that operator. Levenberg-Marquardt then polishes the rates on a
-    flow of the one trajectory, which is held to the equations themselves, and the operator is centred there.
+    With constant rates the operator holds for whole outbreaks, and Adam and L-BFGS fit the data through it.
+    With changing rates or groups it holds for some weeks at a time, and is solved around the PINN's fit.
+    Levenberg-Marquardt polishes the rates on the PINN's network, which is held to the equations themselves.
 
     Args:
         latent: `operator`; `flow`, which learns the one trajectory only; or `auto`, which takes the
-            operator where it can serve. `why_no_operator` says why not, as when a rate drifts.
+            operator where it can serve. `why_no_operator` says why not.
         units: of the encoder, while it is trained. The final operator has seven times as many.
+        transmission_range: the least and the most transmission at which it is to hold, over the fitted one.
         **options: the other `model` keys of a config, such as `dynamics`, `rates` and `schedule`.
 
     Example:
@@ -53,74 +78,85 @@ class KPINN(LatentFlow):
 
     Options = KPINNOptions
     koopman: KoopmanNetwork
-    guessed: Tensor  # the flow's weights and the rates at the first guess
-    _spectrum: Spectrum | None = None
-    _anchor: tuple[int, Anchored] | None = None  # with the step of training at which it was made
+    encoder: Encoder  # in its place, without an operator
+    guessed: Tensor  # the network's weights and the rates at the first guess
+    _encoder_is_trained = False
+    _kept: tuple[int, dict[str, Any]] | None = None  # what follows from the operator at that step
 
     @property
     def generator(self) -> Tensor:
-        """`K` in `dz/dt = K z`, at the fitted rates."""
-        return self.generator_at() if self.has_operator else super().generator
+        """`K` in `dz/dt = K z`, at the fitted rates. Changing ones are taken at the cut-off."""
+        return self.flow.generator if self._has_encoder else self.generator_at()
 
-    def generator_at(self, **rates: float) -> Tensor:
-        """`K` with these rates in place of the fitted ones, as in `generator_at(beta=0.2)`."""
-        if not self.has_operator:
-            raise InputError(f"this K-PINN has no operator, since {self.why_no_operator}. Use a scenario.")
-        operator = self._anchored
-        return operator.generator(self.floor.new_tensor(validation.changed_rates(self.region(), rates)))
+    def generator_at(self, day: float | Tensor | None = None, /, **rates: float | Tensor) -> Tensor:
+        """`K` with these rates in place of the fitted ones, as in `generator_at(beta=0.2)`.
+
+        It is differentiable in them. Tensors of rates or days give a `K` for each entry, in leading axes.
+        The other rates are those of the `day`, which by default is the cut-off.
+        """
+        operator, region = self._anchored, self._keep("region", self.region)
+        days = np.asarray(region.cut_off if day is None else torch.as_tensor(day).detach().cpu(), dtype=float)
+        fitted = self.floor.new_tensor(regions.rates_on(self, days))
+        return operator.generator(validation.changed_rates(region, fitted, rates))
 
     @property
     def initial_latent(self) -> Tensor:
         """The latent state on day 0, from which `generator` gives the fitted trajectory."""
-        return self._anchored.start if self.has_operator else super().initial_latent
+        return self.flow.start if self._has_encoder else self._anchored.start
 
     def encode(self, states: Tensor) -> Tensor:
         """From states `(..., states)` to latent states. Warns of any outside the region."""
-        if not self.has_operator:
-            return super().encode(states)
+        if self._has_encoder:
+            return LatentFlow(self).encode(states)
         latent = self._anchored.encode(states)
         validation.check_leverage(latent, float(self.koopman.max_leverage))
         return latent
 
     def decode(self, latent: Tensor) -> Tensor:
         """From latent states to states `(..., states)`."""
-        return self._anchored.decode(latent) if self.has_operator else super().decode(latent)
+        return (LatentFlow(self) if self._has_encoder else self._anchored).decode(latent)
 
     def forward(self, times: Tensor) -> Tensor:
         if not self._on_operator:
             return super().forward(times)
-        centre = self.koopman.rates
-        rates = self._rates()
+        centre, rates = self.koopman.rates, self._constant_rates()
         near = rates.clamp(centre / _FARTHEST_RATES, centre * _FARTHEST_RATES)
-        rates = torch.where(centre.new_tensor(self._units) > 0, rates, near)
-        return self._roll_out(rates, times)
+        is_signed = centre.new_tensor(regions.units(self)) > 0
+        return self._roll_out(torch.where(is_signed, rates, near), times)
 
     def _roll_out(self, rates: Tensor, times: Tensor) -> Tensor:
-        operator = self._solved.operator
-        return operator.trajectory(
-            self.states_of(self.initial_logits), rates, times, float(self.koopman.step)
-        )
+        start = self.states_of(self.initial_logits)
+        return self._solved.operator.trajectory(start, rates, times, float(self.koopman.step))
+
+    def _constant_rates(self) -> Tensor:
+        return self.rates(self.floor.new_zeros(1))[0]
 
     def initial_state(self) -> Tensor:
         return self.states_of(self.initial_logits) if self._on_operator else super().initial_state()
 
+    def region(self) -> Region:
+        """The outbreaks around the fit as it stands."""
+        return regions.around(self)
+
     def spectrum(self) -> Spectrum | None:
-        """The operator's modes. Those are spurious that move when its seed and its span change."""
-        if self.has_operator and self._spectrum is None:
-            weight = self.options.weights.koopman
-            self._spectrum = self._solved.spectrum(self.region(), self.equations, weight)
-        return self._spectrum
+        """The operator's modes, or in a corridor the leading one of each day."""
+        return self._keep("spectrum", self._modes) if self.has_operator else None
 
-    @torch.no_grad()
+    def _modes(self) -> Spectrum:
+        if isinstance(region := self.region(), Corridor):
+            return growth.over_time(self._solved.operator, region)
+        return self._solved.spectrum(region, self.options.weights.koopman)
+
+    def own_metrics(self) -> dict[str, float]:
+        return (
+            {"operator_error": self._solved.accuracy(self.region).along_the_fit} if self.has_operator else {}
+        )
+
     def fit_warnings(self) -> list[str]:
-        found = super().fit_warnings()
-        if not self.has_operator:
-            return found
-        days = self.floor.new_tensor(self.observations.days)
-        forecast = self(days[days >= int(self.observations.last_day)])
-        return found + validation.operator_warnings(self._solved.operator, self.region(), forecast)
+        of_operator = self._solved.accuracy(self.region).warnings(self.system) if self.has_operator else []
+        return super().fit_warnings() + of_operator
 
-    # Which of the two carries the trajectory
+    # What carries the trajectory, and what spans the latent space
 
     @property
     def has_operator(self) -> bool:
@@ -128,92 +164,122 @@ class KPINN(LatentFlow):
 
     @property
     def why_no_operator(self) -> str | None:
-        options = self.options
-        curves = getattr(self, "curve", {})  # they come with the data
-        varying = [name for name in self.system.parameters if name in curves and curves[name].varies]
-        is_large = len(self.system.states) > _MOST_COMPARTMENTS and options.latent == "auto"
-        obstacles = {
-            "a flow has a known size": self.system.sizes,
-            "a formula has a network": self.system.networks,
-            "a formula depends on the time": self.system.uses_time,
-            f"{' and '.join(varying)} can change with time": varying,
-            "the encoder is the fixed dictionary": options.encoder == "dictionary",
-            "the loss is the printed one": options.loss == "printed",
-            f"the model has over {_MOST_COMPARTMENTS} compartments": is_large,
-            "model.latent is flow": options.latent == "flow",
-        }
-        return next((reason for reason, applies in obstacles.items() if applies), None)
+        if self.options.why_flow:
+            return self.options.why_flow
+        if self._on_flow and regions.needs_corridor(self):
+            return "it was fitted by a release that had none for such a model"
+        return regions.why_too_large(self.system)
+
+    @property
+    def _on_flow(self) -> bool:
+        return bool(self.options.why_flow or self.grid_choices.get("on_flow"))
+
+    @property
+    def _has_encoder(self) -> bool:
+        return self._on_flow and not self.has_operator
+
+    @property
+    def _holds_throughout(self) -> bool:
+        return self.has_operator and not regions.needs_corridor(self)
 
     @property
     def _on_operator(self) -> bool:
         """From the first step until the polish begins."""
         reached = [stage.name for stage in self.schedule.stages[: self.schedule.index + 1]]
-        return self.has_operator and self.koopman.is_solved and bool(reached) and POLISH not in reached
+        return hasattr(self, "guessed") and self.koopman.is_solved and bool(reached) and POLISH not in reached
+
+    @property
+    def flow(self) -> LinearFlow:
+        """The basis, if that is a flow. Or else one that is as fine."""
+        if isinstance(self.basis, LinearFlow):
+            return self.basis
+        span, choices = self.observations.span, self.grid_choices
+        resolution = max(choices["resolution"], span / _MOST_MODES)
+        return LinearFlow.resolving(span, resolution, choices["onset"]).to(self.floor.device)
 
     @property
     def _solved(self) -> KoopmanNetwork:
+        if not self.has_operator:
+            raise InputError(f"this K-PINN has no operator, since {self.why_no_operator}. Use a scenario.")
         if not self.koopman.is_solved:
-            self._solve_operator()
+            self.koopman.solve_best(self.region(), self.options.weights.koopman)
         return self.koopman
 
     @property
-    @torch.no_grad()
     def _anchored(self) -> Anchored:
-        if not self._anchor or self._anchor[0] != self.schedule.step:
-            operator = self._solved.operator
-            step = self.observations.collocation_step / 4
+        def anchor() -> Anchored:
+            operator, flow = self._solved.operator, self.flow
+            step = max(self.observations.collocation_step / 4, self.observations.span / (10 * _MOST_MODES))
             times = self.floor.new_tensor(self.observations.grid(step))
-            basis = self.basis(times)[0]
-            flow = self.basis.slopes(torch.ones_like(basis[0]).diag()).T
-            anchored = Anchored.through(operator, self._rates(), self(times), step, flow, basis)
-            self._anchor = self.schedule.step, anchored
-        return self._anchor[1]
+            rates = self._constant_rates() if self._holds_throughout else None
+            return Anchored.through(operator, rates, self(times), step, flow.generator, flow(times)[0])
 
-    def _rates(self) -> Tensor:
-        return self.rates(self.floor.new_zeros(1))[0]
+        return self._keep("anchored", anchor)
 
     @torch.no_grad()
-    def region(self) -> Region:
-        """The outbreaks around the fit as it stands."""
-        initial = self.system.rescaled(self.initial_state().clamp(min=0).cpu().numpy())
-        return Region(self.system, initial, self._rates().cpu().numpy(), self.observations.span, self._units)
+    def _keep(self, name: str, make: Callable[[], Any]) -> Any:
+        """Until the fit moves on."""
+        if not self._kept or self._kept[0] != self.schedule.step:
+            self._kept = self.schedule.step, {}
+        kept = self._kept[1]
+        return kept[name] if name in kept else kept.setdefault(name, make())
+
+    # Building
+
+    def build(self, observations: Observations) -> Self:
+        for name in ("initial_logits", "koopman", "guessed", "encoder"):  # if a checkpoint asks for others
+            if hasattr(self, name):
+                delattr(self, name)
+        if self._on_flow and observations.groups:
+            raise InputError(
+                f"KPINN cannot fit groups (data.group_by) if {self.why_no_operator}. Change that."
+            )
+        return super().build(observations)
 
     @property
-    def _units(self) -> np.ndarray:
-        """Of the rates that have either sign, and 0 for the others."""
-        return np.array([self.curve[name].unit * self.curve[name].signed for name in self.system.parameters])
+    def follows_breaks(self) -> bool:
+        return not self._on_flow and super().follows_breaks
 
-    def _solve_operator(self) -> None:
-        self.koopman.solve_wide(self.region(), self.equations, self.options.weights.koopman)
+    def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
+        if not self._on_flow:
+            return super()._basis(span, resolution, onset)
+        is_fixed = self.options.encoder == "dictionary"
+        size = len(dictionary_of(self.system, "d2").names) if is_fixed else None
+        return LinearFlow.resolving(span, resolution, onset, size)
+
+    def _start(self, guess: FirstGuess) -> None:
+        """On a finer grid, the operator stays."""
+        if self.options.latent == "operator" and (reason := self.why_no_operator):
+            raise InputError(f"model.latent cannot be operator, since {reason}. Set it to auto.")
+        super()._start(guess)
+        if self._has_encoder:
+            LatentFlow(self).create_encoder(guess)
+        elif self.has_operator and not hasattr(self, "koopman"):
+            self.koopman = KoopmanNetwork(self.system, self.options.units)
+            if self._holds_throughout:
+                self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
+        if self._holds_throughout:
+            self.register_buffer("guessed", parameters_to_vector(super().solved_parameters()).detach())
+
+    def progress(self) -> dict[str, Any]:
+        return super().progress() | {"encoder_is_trained": self._encoder_is_trained}
+
+    def restore(self, progress: dict[str, Any]) -> None:
+        """A checkpoint that does not say whether the encoder is trained has a flow for its basis."""
+        self._encoder_is_trained = progress.get("encoder_is_trained", False)
+        implied = {} if "encoder_is_trained" in progress else {"on_flow": True}
+        super().restore(progress | {"grid": implied | progress.get("grid", {})})
 
     # Training
 
-    def _start(self, guess: FirstGuess) -> None:
-        if self.options.latent == "operator" and (reason := self.why_no_operator):
-            raise InputError(f"model.latent cannot be operator, since {reason}. Set it to flow.")
-        for name in ("initial_logits", "koopman", "guessed"):  # from before an older checkpoint was met
-            if hasattr(self, name):
-                delattr(self, name)
-        if self.has_operator:
-            self.initial_logits = nn.Parameter(self.logits(torch.tensor(guess.states[0])))
-        super()._start(guess)
-
-    def _start_again(self, guess: FirstGuess) -> None:
-        """Only the flow has a grid."""
-        kept = {name: getattr(self, name) for name in ("initial_logits", "koopman") if self.has_operator}
-        super()._start_again(guess)
-        for name, part in kept.items():
-            setattr(self, name, part)
-
-    def _start_encoder(self, guess: FirstGuess) -> None:
-        if self.has_operator:
-            self.koopman = KoopmanNetwork(self.system, self.options.units)
-            self.register_buffer("guessed", parameters_to_vector(super().solved_parameters()).detach())
-        else:
-            super()._start_encoder(guess)
+    def _terms(self, gauss_newton: bool) -> set[str]:
+        # A trainable encoder can follow any flow, so Gauss-Newton leaves it to `solve_remaining_parameters`.
+        is_left = gauss_newton and self.options.encoder != "dictionary"
+        has_term = (self._has_encoder or self._holds_throughout) and not is_left
+        return super()._terms(gauss_newton) | ({"koopman"} if has_term else set())
 
     def stage_terms(self, stage: str) -> frozenset[str]:
-        if not self.has_operator or stage == POLISH:
+        if not self._holds_throughout or stage == POLISH:
             return super().stage_terms(stage)
         koopman = frozenset({"koopman"})
         through = _THROUGH_THE_OPERATOR | self.extra_terms
@@ -221,18 +287,25 @@ class KPINN(LatentFlow):
         return terms[stage] & self.term_names()
 
     def wanted_region(self) -> Region | None:
-        return self.region() if self.has_operator and self.schedule.current in ("pretrain", "joint") else None
+        return (
+            self.region()
+            if self._holds_throughout and self.schedule.current in ("pretrain", "joint")
+            else None
+        )
+
+    def _residuals(self, name: str, batch: Collocation, loss_settings: LossSettings) -> Tensor:
+        if name == "koopman":
+            return LatentFlow(self).residuals(batch)
+        return super()._residuals(name, batch, loss_settings)
 
     def residuals(self, batch: Collocation, loss_settings: LossSettings) -> dict[str, Tensor]:
         """The data see the operator as given. Or the encoder would bend it, to fit them at wrong rates."""
-        if not self.has_operator:
+        if not self._holds_throughout:
             return super().residuals(batch, loss_settings)
         found = {}
         if batch.states:
             weight = self.options.weights.koopman
-            errors = self.koopman.errors(
-                batch.states, self.equations, weight
-            )  # this solves the operator, too
+            errors = self.koopman.errors(batch.states, weight, is_frozen=self._encoder_is_trained)
             if "koopman" in loss_settings.terms:
                 found["koopman"] = errors * weight**0.5
         others = loss_settings.terms - {"koopman"}
@@ -240,36 +313,60 @@ class KPINN(LatentFlow):
             others &= _THROUGH_THE_OPERATOR | self.extra_terms
         return found | super().residuals(batch, loss_settings._replace(terms=others))
 
+    def has_little_to_gain(self, stage: str, steps: int) -> bool:
+        """The encoder rests for as long as the operator that it would give in the end is good enough."""
+        if not self._holds_throughout or stage not in ("pretrain", "joint"):
+            return False
+        current = self.schedule.stages[self.schedule.index]
+        is_first = stage == "pretrain" and steps <= current.stride
+        if (is_first or steps % _CHECK_EVERY < current.stride) and steps < current.options.steps:
+            shortfall = self.koopman.shortfall_if_widened(self.region(), self.options.weights.koopman)
+            self._encoder_is_trained = not ranks.total(self.floor.new_tensor(float(shortfall > _GOOD_ENOUGH)))
+        return stage == "pretrain" and self._encoder_is_trained
+
     def step_scales(self) -> dict[nn.Parameter, Tensor | float]:
-        return {} if self.has_operator else super().step_scales()
+        return {} if self._holds_throughout else super().step_scales()
 
     def solved_parameters(self) -> list[nn.Parameter]:
-        polished = any(stage.name == POLISH for stage in self.schedule.stages)
-        if self.has_operator and not polished:
+        if self._holds_throughout and not any(stage.name == POLISH for stage in self.schedule.stages):
             return [*self.curves.parameters(), self.initial_logits]
         return super().solved_parameters()
 
     @property
+    def _solves_all_weights(self) -> bool:
+        return self.options.encoder == "dictionary" or super()._solves_all_weights  # so few modes must move
+
+    @property
     def states_are_local(self) -> bool:
-        return super().states_are_local and not (hasattr(self, "koopman") and self._on_operator)
+        return super().states_are_local and not self._on_operator
 
     def solve_remaining_parameters(self) -> None:
-        if not self.has_operator:
-            super().solve_remaining_parameters()
+        """A corridor's operator is solved when it is next asked for, since many refits never ask."""
+        self._kept = None
+        if self._has_encoder:
+            LatentFlow(self).regress_encoder()
+        elif self.has_operator and not self._holds_throughout:
+            self.koopman.forget()
 
     @torch.no_grad()
     def begin(self, stage: str | None) -> None:
         super().begin(stage)
-        self._spectrum = self._anchor = None
-        if self.has_operator and stage in ("lbfgs", None):
-            self._solve_operator()
-        elif self.has_operator and stage == POLISH and self.koopman.is_solved:
+        self._kept = None
+        weight = self.options.weights.koopman
+        if not self._holds_throughout:
+            if self.has_operator:
+                self.koopman.forget()
+        elif stage == "lbfgs":
+            self.koopman.solve_wide(self.region(), weight)
+        elif stage is None:
+            self.koopman.solve_best(self.region(), weight)
+        elif stage == POLISH and self.koopman.is_solved:
             self._hand_over()
 
     def _hand_over(self) -> None:
-        """Start the flow on the operator's trajectory, unless that fits worse than the first guess did."""
+        """Start the network on the operator's trajectory, unless that fits worse than the first guess did."""
         batch = Collocation.of(self.observations, device=self.floor.device)
-        self._follow(batch.times, self._roll_out(self._rates(), batch.times), ridge=1e-8)
+        self._follow(batch.times, self._roll_out(self._constant_rates(), batch.times), ridge=1e-8)
         parameters = self.solved_parameters()
         loss_settings = self.schedule.stages[self.schedule.index].loss_settings
         trained = parameters_to_vector(parameters)

@@ -387,6 +387,10 @@ class Method(Scheduled):
         """The Koopman spectrum, in the methods that have one."""
         return None
 
+    def own_metrics(self) -> dict[str, float]:
+        """Figures that only this method has."""
+        return {}
+
     def fit_warnings(self) -> list[str]:
         """What the user should know about this method's result."""
         unfitted = matching.left_out(self.given, self.observations, self.system)

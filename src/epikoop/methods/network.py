@@ -51,9 +51,6 @@ class NetworkMethod(Method):
     def forward(self, times: Tensor) -> Tensor:
         return self.states_of(self.decoder.outputs(self.basis(times)))
 
-    def decode(self, latent: Tensor) -> Tensor:
-        return self.states_of(self.decoder(latent))
-
     def _basis(self, span: float, resolution: float, onset: float) -> nn.Module:
         """A basis that resolves `resolution` days over the span, and `onset` days at its start."""
         raise NotImplementedError

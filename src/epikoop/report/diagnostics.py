@@ -10,6 +10,7 @@ from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from epikoop.inference.fit import Fit
 from epikoop.report import style
+from epikoop.report.wording import when
 
 _STAGES = {
     "pretrain": "Pretrain",
@@ -26,7 +27,12 @@ _Runs = list[tuple[Fit, dict]]  # each with the look of its line, which is empty
 
 
 def draw(runs: _Runs) -> dict[str, Figure]:
-    figures = {"losses": _losses(runs), "parameters": _parameters(runs), "spectrum": _spectrum(runs)}
+    figures = {
+        "losses": _losses(runs),
+        "parameters": _parameters(runs),
+        "spectrum": _spectrum(runs),
+        "growth": _growth(runs),
+    }
     for figure in filter(None, figures.values()):
         style.legend(figure)
     return {name: figure for name, figure in figures.items() if figure}
@@ -95,7 +101,9 @@ def _parameters(runs: _Runs) -> Figure | None:
 
 
 def _spectrum(runs: _Runs) -> Figure | None:
-    spectra = [(modes, look) for fit, look in runs if (modes := fit.spectrum) is not None]
+    spectra = [
+        (modes, look) for fit, look in runs if (modes := fit.spectrum) is not None and "t" not in modes
+    ]
     if not spectra:
         return None
     figure, panels = style.new_figure([look.get("label", "Koopman spectrum") for _, look in spectra], 2)
@@ -118,4 +126,30 @@ def _spectrum(runs: _Runs) -> Figure | None:
         )
         axes.set_xlabel("growth a day", fontsize=8.5, labelpad=1)
         axes.set_ylabel("cycles a day", fontsize=8.5, labelpad=1)
+    return figure
+
+
+def _growth(runs: _Runs) -> Figure | None:
+    spectra = [(fit, look) for fit, look in runs if fit.spectrum is not None and "t" in fit.spectrum]
+    if not spectra:
+        return None
+    titles = {"growth_rate": "Growth a day", "period": "Period, in days"}
+    tables: list[Any] = [fit.spectrum for fit, _ in spectra]
+    shown = [name for name in titles if any(np.isfinite(modes[name]).any() for modes in tables)]
+    figure, panels = style.new_figure([titles[name] for name in shown], height=2.2)
+    is_dated = all(fit.method.observations.first_date for fit, _ in spectra)
+    for name, axes in zip(shown, panels, strict=True):
+        for (fit, look), modes in zip(spectra, tables, strict=True):
+            days = np.r_[modes.t, fit.method.observations.last_day]
+            *times, cut_off = (when(fit, day) if is_dated else day for day in days)
+            values = modes[name].where(np.isfinite(modes[name]))
+            axes.plot(times, values, **_DOTS, **(look or {"color": style.BLUE, "label": "operator"}))
+            if modes.spurious.any():
+                axes.plot(times, values.where(modes.spurious), linestyle="", label="spurious", **_SPURIOUS)
+            axes.axvline(cut_off, color=style.GREY, linestyle=":", linewidth=1.1, label="cut-off")
+        axes.axhline(0, color=style.INK, linewidth=0.9)
+        if is_dated:
+            style.date_axis(axes)
+        else:
+            axes.set_xlabel("day", fontsize=8.5, labelpad=1)
     return figure

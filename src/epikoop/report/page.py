@@ -17,7 +17,7 @@ from epikoop.report.templates import render
 from epikoop.report.wording import day
 
 _OF_RESULTS = ("fit", "nowcast", "r_eff", "hidden", "rates", "fit_by_group", "r_eff_by_group", "mixing")
-FIGURES = (*_OF_RESULTS, "networks", "losses", "parameters", "spectrum")
+FIGURES = (*_OF_RESULTS, "networks", "losses", "parameters", "spectrum", "growth")
 
 
 def write_report(fits: dict[str, Fit], folder: Path) -> dict[str, Path]:

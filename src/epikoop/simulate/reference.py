@@ -77,17 +77,24 @@ def integrate(
 
 
 def solve_many(
-    system: System, starts: np.ndarray, rates: np.ndarray, times: np.ndarray, rtol: float = 1e-7
+    system: System,
+    starts: np.ndarray,
+    rates: np.ndarray,
+    times: np.ndarray,
+    rtol: float = 1e-7,
+    held_time: np.ndarray | None = None,
 ) -> np.ndarray:
     """`(starts, times, states)`, at constant rates: one set, or one for each start. All NaN if it fails.
 
-    As one banded system, a hundred starts cost little more than one.
+    As one banded system, a hundred starts cost little more than one. Formulas read any `held_time` as `t`.
     """
     equations = system.equations
     band = starts.shape[1] - 1
 
     def slope(flat: np.ndarray, time: float) -> np.ndarray:
-        return equations.rhs(flat.reshape(starts.shape), rates, time).ravel()
+        return equations.rhs(
+            flat.reshape(starts.shape), rates, time if held_time is None else held_time
+        ).ravel()
 
     with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
         try:

@@ -64,6 +64,10 @@ class Objective(LightningModule):
     def begin(self, stage: str | None) -> None:
         """Get ready for the stage of this name, or with `None` for the results."""
 
+    def has_little_to_gain(self, stage: str, steps: int) -> bool:
+        """Whether that stage may end after so many steps, though its loss still falls."""
+        return False
+
     def solved_parameters(self) -> list[nn.Parameter]:
         """The parameters that Gauss-Newton steps move."""
         raise NotImplementedError

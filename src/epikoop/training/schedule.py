@@ -104,6 +104,7 @@ class Schedule(Callback):
         converged = stage.converged(optimizer, position, losses["total"])
         is_the_end = self._is_last and stage.name == POLISH
         converged = converged and not (is_the_end and objective.retune_priors())
+        converged |= objective.has_little_to_gain(stage.name, position.steps)
         if not converged and position.steps < stage.options.steps:
             return
         is_resolved = not is_the_end or objective.is_resolved(losses)

@@ -1,5 +1,6 @@
 """The K-PINN's operator as a module: the encoder's trained units, and all that is regressed on them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +15,13 @@ from epikoop.koopman.modes import OTHER_SPANS, surviving_modes
 from epikoop.koopman.operator import LearnedOperator, regress_operator
 from epikoop.koopman.region import Region
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.model.equations import Equations
+from epikoop.koopman.validation import Accuracy
 from epikoop.model.system import System
 from epikoop.solving import ranks
 
 _COPIES = 7  # of each trained unit in the final operator
 _JITTER = 0.3  # between them, in multiples of a random unit
+_ATTEMPTS, _WORTH_ANOTHER = 3, 0.5  # at the final operator, and its `Accuracy.shortfall`
 _OUTBREAKS_A_UNIT = 2  # in the final regression
 _LEAST_OFFSET = 1e-9
 _ERROR_SD = 1e-3  # of a rolled-out state, as a fraction of the population
@@ -39,15 +41,19 @@ class KoopmanNetwork(nn.Module):
     logged: Tensor
     dead: Tensor
     on_simplex: Tensor
+    active: Tensor
     rates: Tensor
     step: Tensor
     max_leverage: Tensor
+    _accuracy: Accuracy | None = None
+    _frozen: tuple[CollocationStates, Tensor] | None = None
 
     def __init__(self, system: System, units: int) -> None:
         super().__init__()
         self._system = system
         for name, array in zip(Lifting._fields, Lifting.layout(system), strict=False):
             self.register_buffer(name, torch.tensor(array), persistent=False)
+        self.register_buffer("active", torch.tensor(Lifting.active_inputs(system)), persistent=False)
         self.units = nn.Parameter(
             _as_units(torch.randn(sum(self.logged.shape) + 1, units, dtype=torch.float64))
         )
@@ -62,18 +68,33 @@ class KoopmanNetwork(nn.Module):
     def operator(self) -> LearnedOperator:
         solved = (self.get_buffer(f"solved_{name}") for name in _SOLVED)
         *lifting, probes, projection, whitening, generators, readout = solved
-        equations = self._system.equations.converted(self.dead.new_tensor) if len(probes) else None
+        field = self._field if len(probes) else None
         return LearnedOperator(
             Lifting(self.logged, self.dead, self.on_simplex, *lifting),
-            expansion.Weights(equations, probes, projection),
+            expansion.Weights(field, probes, projection),
             whitening,
             generators,
             readout,
         )
 
-    def errors(self, states: CollocationStates, equations: Equations, weight: float) -> Tensor:
-        """Solve the operator on a batch, and give the errors of its roll-outs, which train the units."""
-        operator = self._solve(states, equations, weight, self.units)
+    @property
+    def _field(self) -> expansion.Field:
+        return expansion.Field(self._system.equations.converted(self.dead.new_tensor), self._system.uses_time)
+
+    def errors(self, states: CollocationStates, weight: float, is_frozen: bool = False) -> Tensor:
+        """Solve the operator on a batch, and give the errors of its roll-outs, which train the units.
+
+        If those are frozen, one solution serves all the steps on that batch.
+        """
+        if not is_frozen:
+            return self._errors(states, weight)
+        if not self._frozen or self._frozen[0] is not states:
+            with torch.no_grad():
+                self._frozen = states, self._errors(states, weight)
+        return self._frozen[1] + 0 * self.units.sum()  # a stage may have no other term to differentiate
+
+    def _errors(self, states: CollocationStates, weight: float) -> Tensor:
+        operator = self._solve(states, weight, self.units)
         self._keep(operator, states, weight)
         paths, lifting = states.paths, operator.lifting
         outputs = operator.roll_out(paths[:, :, 0], states.path_rates, states.step, paths.shape[2])
@@ -83,21 +104,45 @@ class KoopmanNetwork(nn.Module):
         outbreaks = ranks.total(paths.new_tensor(paths.shape[0] * paths.shape[1]))
         return _OUTLIER * (gaps / _ERROR_SD / _OUTLIER).asinh().flatten() / outbreaks.sqrt()
 
-    @torch.no_grad()
-    def solve_wide(self, region: Region, equations: Equations, weight: float) -> None:
-        """Solve the operator on a large batch, with the trained units and jittered copies of them."""
-        copies = self.units.repeat(1, _COPIES) + _JITTER * self._random_units(seed=0)
-        units = torch.cat([self.units, copies[:, self.units.shape[1] :]], dim=1)
-        operator, states = self._solve_on_many(region, equations, weight, units, seed=0)
+    def solve_wide(self, region: Region, weight: float) -> None:
+        self._keep(*self._widened(region, weight, seed=0), weight)
+
+    def solve_best(self, region: Region, weight: float) -> None:
+        """Now and then a spurious mode grows. Other copies of the units, on other outbreaks, lack it."""
+        tried = []
+        for seed in range(_ATTEMPTS):
+            operator, states = self._widened(region, weight, seed)
+            tried.append((Accuracy.of(operator, region), operator, states))
+            if tried[-1][0].shortfall <= _WORTH_ANOTHER:
+                break
+        accuracy, operator, states = min(tried, key=lambda attempt: attempt[0].shortfall)
         self._keep(operator, states, weight)
+        self._accuracy = accuracy
+
+    def shortfall_if_widened(self, region: Region, weight: float) -> float:
+        return Accuracy.of(self._widened(region, weight, seed=0)[0], region).shortfall
+
+    def accuracy(self, region: Callable[[], Region]) -> Accuracy:
+        self._accuracy = self._accuracy or Accuracy.of(self.operator, region())
+        return self._accuracy
+
+    def forget(self) -> None:
+        self.rates = self.rates[:0]
 
     @torch.no_grad()
-    def spectrum(self, region: Region, equations: Equations, weight: float) -> Spectrum:
+    def _widened(self, region: Region, weight: float, seed: int) -> tuple[LearnedOperator, CollocationStates]:
+        """Solved on a large batch, with the trained units and jittered copies of them."""
+        copies = self.units.repeat(1, _COPIES) + _JITTER * self._random_units(seed)
+        units = torch.cat([self.units, copies[:, self.units.shape[1] :]], dim=1)
+        return self._solve_on_many(region, weight, units, seed)
+
+    @torch.no_grad()
+    def spectrum(self, region: Region, weight: float) -> Spectrum:
         """The solved operator's, checked against operators of other units, outbreaks and spans."""
         others = []
         for seed, factor in enumerate(OTHER_SPANS, start=1):
             other = replace(region, span=factor * region.span)
-            others.append(self._solve_on_many(other, equations, weight, self._random_units(seed), seed)[0])
+            others.append(self._solve_on_many(other, weight, self._random_units(seed), seed)[0])
         states = CollocationStates.drawn(region, [len(others) + 1], device=self.units.device).around
         return surviving_modes(self.operator, others, region, states)
 
@@ -107,16 +152,14 @@ class KoopmanNetwork(nn.Module):
         return _as_units(self.units.new_tensor(normal))
 
     def _solve_on_many(
-        self, region: Region, equations: Equations, weight: float, units: Tensor, seed: int
+        self, region: Region, weight: float, units: Tensor, seed: int
     ) -> tuple[LearnedOperator, CollocationStates]:
         outbreaks = max(_OUTBREAKS_A_UNIT * units.shape[1], OUTBREAKS)
         states = CollocationStates.drawn(region, [seed], outbreaks, units.device)
         with ranks.sharing(1):  # each rank does all of it
-            return self._solve(states, equations, weight, units), states
+            return self._solve(states, weight, units), states
 
-    def _solve(
-        self, states: CollocationStates, equations: Equations, weight: float, units: Tensor
-    ) -> LearnedOperator:
+    def _solve(self, states: CollocationStates, weight: float, units: Tensor) -> LearnedOperator:
         """The fit's own outbreak weighs as much as all those around it, times `weight`."""
         points = torch.cat([states.own, states.around])
         counts = ranks.total(points.new_tensor([len(states.own), len(states.around)]))
@@ -130,20 +173,22 @@ class KoopmanNetwork(nn.Module):
         centre = ranks.total(weights @ raw.inputs(points))
         spread = ranks.total(weights @ (raw.inputs(points) - centre) ** 2).sqrt() + _LEAST_OFFSET
         lifting = raw._replace(centre=centre, spread=spread)
-        if self._system.is_mass_action:
-            fields = expansion.linear_in_rates(equations, states.rates, points)
+        if states.regression.whitens:
+            lifting = lifting.decorrelated(points, weights, self.active)
+        if self._system.is_mass_action and not self._system.sizes:
+            fields = expansion.linear_in_rates(self._field, states.rates, points)
         else:
             fields = expansion.around(
-                equations, states.rates, points, states.other_rates, states.probes, states.speed
+                self._field, states.rates, points, states.other_rates, states.probes, states.speed
             )
-        return regress_operator(lifting, fields, states.rates, points, weights, _total)
+        return regress_operator(lifting, fields, states.rates, points, weights, states.regression, _total)
 
     @torch.no_grad()
     def _keep(self, operator: LearnedOperator, states: CollocationStates, weight: float) -> None:
         solved = [*operator.lifting[-len(_OF_LIFTING) :], *operator.weights[1:], *operator[2:]]
         for name, value in zip(_SOLVED, solved, strict=True):
             setattr(self, f"solved_{name}", value.detach().contiguous().clone())
-        self.rates = states.rates
+        self.rates, self._accuracy = states.rates, None
         self.step = states.rates.new_tensor([states.step])
         self.max_leverage = (
             operator.encode(states.around if weight else states.own).square().sum(-1).max()[None]
@@ -151,6 +196,7 @@ class KoopmanNetwork(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
         """The buffers take the stored shapes, which depend on how far training had come."""
+        self._accuracy = None
         for name, buffer in list(self.named_buffers()):
             if prefix + name in state_dict:
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
