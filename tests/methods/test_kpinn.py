@@ -195,10 +195,14 @@ def test_the_generator_is_differentiable_in_its_rates(exact_run):
         method.generator_at(beta=torch.full((2,), 0.25), gamma=torch.full((3,), 0.05))
 
 
-@pytest.mark.parametrize(("rate", "factor"), [("beta", 0.65), ("beta", 1.35), ("gamma", 0.85), ("sigma", 1.15)])
+@pytest.mark.parametrize(
+    ("rate", "factor"), [("beta", 0.65), ("beta", 1.35), ("gamma", 0.85), ("sigma", 1.15)]
+)
 def test_the_generator_holds_at_the_ends_of_its_range(exact_run, rate, factor):
     changed = {rate: MPOX[rate] * factor}
-    assert unseen_errors(exact_run.method, exact_run.method.generator_at(**changed), MPOX | changed).max() < 1e-2
+    assert (
+        unseen_errors(exact_run.method, exact_run.method.generator_at(**changed), MPOX | changed).max() < 1e-2
+    )
 
 
 def test_the_encoder_is_not_trained_where_that_gains_nothing(exact_run):

@@ -74,7 +74,7 @@ class CollocationStates(NamedTuple):
             other_rates=tensor(rates[whole:][: _SETS_A_RATE * (len(region.rates) + 2)]),
             probes=tensor(around[:: len(around) // _PROBES]),
             speed=region.speed,
-            regression=region.regression,
+            regression=region.regressions[0],
         )
 
     def share(self, rank: int, ranks: int) -> "CollocationStates":

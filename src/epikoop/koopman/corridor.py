@@ -30,7 +30,7 @@ class Corridor(Region):
     most_immune = 0.05
     fewest_doublings = 2
     switched = 0.25
-    regression = Regression(ridge=1e-8, damping=3.0, whitens=True)
+    regressions = Regression(1e-8, 3.0, True), Regression(1e-8, 3.0, False), Regression(1e-7, 10.0, True)
 
     @property
     def length(self) -> float:

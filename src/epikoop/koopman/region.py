@@ -52,7 +52,8 @@ class Region:
     most_immune: ClassVar[float] = 0.3
     fewest_doublings: ClassVar[int] = 4
     switched: ClassVar[float] = 0.0  # the share of outbreaks that go on from another, at new rates
-    regression: ClassVar[Regression] = Regression(ridge=1e-12, damping=1.0, whitens=False)
+    # One for each attempt at the operator.
+    regressions: ClassVar[tuple[Regression, ...]] = (Regression(1e-12, damping=1.0, whitens=False),) * 3
 
     @property
     def field(self) -> Field:

@@ -21,7 +21,7 @@ from epikoop.solving import ranks
 
 _COPIES = 7  # of each trained unit in the final operator
 _JITTER = 0.3  # between them, in multiples of a random unit
-_ATTEMPTS, _WORTH_ANOTHER = 3, 0.5  # at the final operator, and its `Accuracy.shortfall`
+_WORTH_ANOTHER = 0.5  # the `Accuracy.shortfall` past which the final operator gets another attempt
 _OUTBREAKS_A_UNIT = 2  # in the final regression
 _LEAST_OFFSET = 1e-9
 _ERROR_SD = 1e-3  # of a rolled-out state, as a fraction of the population
@@ -110,7 +110,7 @@ class KoopmanNetwork(nn.Module):
     def solve_best(self, region: Region, weight: float) -> None:
         """Now and then a spurious mode grows. Other copies of the units, on other outbreaks, lack it."""
         tried = []
-        for seed in range(_ATTEMPTS):
+        for seed in range(len(region.regressions)):
             operator, states = self._widened(region, weight, seed)
             tried.append((Accuracy.of(operator, region), operator, states))
             if tried[-1][0].shortfall <= _WORTH_ANOTHER:
@@ -156,6 +156,7 @@ class KoopmanNetwork(nn.Module):
     ) -> tuple[LearnedOperator, CollocationStates]:
         outbreaks = max(_OUTBREAKS_A_UNIT * units.shape[1], OUTBREAKS)
         states = CollocationStates.drawn(region, [seed], outbreaks, units.device)
+        states = states._replace(regression=region.regressions[seed])
         with ranks.sharing(1):  # each rank does all of it
             return self._solve(states, weight, units), states
 
