@@ -1,82 +1,79 @@
-"""Whether `K(θ(t))` could replace the K-PINN's flow where rates drift, on the three COVID-19 configs.
+"""The K-PINN's operator where rates change, flows have a known size or groups meet."""
 
-The operator is given the flow's rates, and is regressed on outbreaks around the flow's trajectory.
-"""
+import time
+from pathlib import Path
 
+import _groups
+import ages
 import numpy as np
-import torch
 from _process import jhu
-from scipy.interpolate import CubicSpline
 
 import epikoop
-from epikoop.data.collocation import CollocationStates
-from epikoop.koopman.region import Region
-from epikoop.methods.networks.koopman import KoopmanNetwork
+from epikoop.koopman.stretches import rolled_out
 
 NEEDS_DATA = SLOW = True
-OUTBREAKS, STATES_AN_OUTBREAK, UNITS = 150, 48, 280
-NEARER = 0.1  # of the usual region's width: over ten months, a small change of the rates goes far
+COUNTS = Path(__file__).parents[1] / "data" / "simulated_counts.csv"
+LAST_STAGE_ALONE = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
+LOCKDOWN = {"data.location": "Germany", "data.end": "2020-05-01", "data.window": 60}
+LOCKDOWN |= {"model.rates.beta.effects.lockdown.step": "2020-03-22"}
+STEP = {"data.population": 2e6, "model.rates.beta.effects.closure.step": "2024-04-20"}
 
 
-def outbreaks(region, daily_rates, random):
-    """Day by day, at that day's rates. The first outbreak is the fit's own."""
-    starts, factors = (
-        region.draw_starts(OUTBREAKS, random),
-        region.draw_rates(OUTBREAKS, random) / region.rates,
-    )
-    starts[0], factors[0] = region.initial, 1
-    states = [starts]
-    for rates in daily_rates:
-        states.append(region.solve(states[-1], rates * factors**NEARER, np.arange(2.0))[:, -1])
-    return np.stack(states, axis=1)
+def shipped(data, config, keys):
+    return lambda method: epikoop.fit(data, config, overrides=keys | LAST_STAGE_ALONE | {"model": method})
 
 
-@torch.no_grad()
-def by_operator(method):
-    """The states on each day from the encoded start: in latent space alone, and encoded anew each day."""
-    days = torch.arange(method.observations.span + 1, dtype=torch.float64)
-    daily_rates, random = method.rates(days[:-1] + 0.5), np.random.default_rng(0)
-    region = Region(method.system, method.initial_state().numpy(), daily_rates.mean(0).numpy(), len(days))
-    paths = torch.tensor(outbreaks(region, daily_rates.numpy(), random))
-    picks = random.integers(len(days), size=(OUTBREAKS, STATES_AN_OUTBREAK))
-    around = paths[np.arange(OUTBREAKS)[:, None], picks].flatten(0, 1)
-    states = CollocationStates.drawn(region, [0])._replace(
-        own=paths[0], around=around, lowest=paths[0].amin(0)
-    )
-    torch.manual_seed(0)
-    network = KoopmanNetwork(method.system, UNITS)
-    operator = network._solve(states, method.equations, 1.0, network.units)
-    latents, renewed = [operator.encode(paths[0, 0])], [paths[0, 0]]
-    for rates in daily_rates:
-        leap = torch.matrix_exp(operator.generator(rates))
-        latents.append(leap @ latents[-1])
-        renewed.append(operator.decode(leap @ operator.encode(renewed[-1])))
-    return {"K(θ(t))": operator.decode(torch.stack(latents)), "K(θ(t)), encoded daily": torch.stack(renewed)}
+def six_ages(method):
+    contacts, sizes = _groups.germany()
+    beta = ages.SUSCEPTIBILITY * ages.R0 / _groups.r0(contacts, ages.SUSCEPTIBILITY)
+    means = _groups.onsets(contacts, sizes, beta, ages.SEEDED * sizes.to_numpy(), ages.DAYS)
+    return _groups.fit(_groups.reported(means, sizes, seed=0), method, contacts, "separate")
 
 
-@torch.no_grad()
-def errors(method):
-    """The median relative error of the weekly cases, which are the first stream."""
-    misses = (method.expected(method.sampler) / method.likelihood.observed - 1).abs()
-    return f"{misses[: len(method.observations.streams[0].values)].median():.1%}"
+def error(method, day, days, contacts=1.0):
+    """Of a roll-out from that day, with transmission times `contacts`, over each state's largest value."""
+    region, system = method.region(), method.system
+    transmits = [name.split("[")[0] in system.transmission for name in system.rate_names]
+    rates = region.rates_on(day + 0.5 + np.arange(days)) * np.where(transmits, contacts, 1)
+    solved = [region.states_on(np.array([day]))]
+    for today in rates:
+        solved.append(region.solve(solved[-1], today, np.arange(2.0))[:, -1])
+    ours, solved = rolled_out(method.koopman.operator, solved[0], rates[:, None], 1.0)[0], np.vstack(solved)
+    return (np.abs(ours - solved) / np.vstack([solved, region.path]).max(axis=0)).max()
 
 
-def country(name):
-    method = epikoop.fit(jhu(), f"covid/{name}", overrides={"intervals.method": "none"}).method
-    row = {"Country": name.title(), "Flow": errors(method)}
-    for heading, states in by_operator(method).items():
-        if not states.log().isfinite().all():
-            row[heading] = "diverges"
-            continue
-        logs = CubicSpline(np.arange(len(states)), states.log())
-        method.forward = lambda times, logs=logs: torch.tensor(logs(times)).exp()
-        row[heading] = errors(method)
-    return row
+def row(name, fit):
+    runs, seconds = {}, {}
+    for method in ("PINN", "KPINN"):
+        start = time.process_time()
+        runs[method] = fit(method)
+        seconds[method] = time.process_time() - start
+    ours, theirs = (np.r_[run.parameters.estimate, run.forecast.value] for run in runs.values())
+    run = runs["KPINN"]
+    method, cut_off = run.method, run.method.observations.last_day
+    days = np.arange(cut_off, 0, -28)
+    at_other_rates = max(error(method, day, 14, contacts) for day in days for contacts in (0.65, 1.35))
+    whole = error(method, 0.0, int(method.observations.span))
+    return {
+        "Fit": name,
+        "`operator_error`": f"{run.metrics['operator_error']:.3f}",
+        "Two weeks, β ± 35%": f"{at_other_rates:.3f}",
+        "Never encoded anew": f"{whole:.3f}" if whole < 10 else "diverges",
+        "Gap to the PINN": f"{np.nanmax(np.abs(ours - theirs) / (np.abs(theirs) + 1e-300)):.0e}",
+        "CPU s": f"{seconds['KPINN']:.1f}",
+        "The PINN's": f"{seconds['PINN']:.1f}",
+    }
 
 
 def measure() -> list[dict]:
-    return [country(name) for name in ("germany", "morocco", "sweden")]
-
-
-if __name__ == "__main__":
-    print(*measure(), sep="\n")
+    shipped(COUNTS, "surveillance", STEP)("PINN")  # pays for the imports
+    fits = {
+        "`surveillance` with a step": shipped(COUNTS, "surveillance", STEP),
+        "Germany's lockdown, with drift and a step": shipped(jhu(), "surveillance", LOCKDOWN),
+        **{
+            f"`covid/{name}`": shipped(jhu(), f"covid/{name}", {})
+            for name in ("germany", "morocco", "sweden")
+        },
+        "Six ages": six_ages,
+    }
+    return [row(name, fit) for name, fit in fits.items()]

@@ -12,12 +12,8 @@ UNTRAINED = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", 
 WANING = {"model.dynamics": "SEIRSD", "data.simulation.rates.omega": 0.01}
 CASES = {
     "Mpox": ("mpox/kpinn", {}),
-    "Mpox, encoder left random": ("mpox/kpinn", UNTRAINED),
     "Mpox, no Koopman term": ("mpox/kpinn", {"model.weights.koopman": 0, **UNTRAINED}),
     "Mpox with waning": ("mpox/kpinn", WANING),
-    "Mpox with waning, encoder left random": ("mpox/kpinn", WANING | UNTRAINED),
-    "Hospital model": ("examples/hospital", {}),
-    "Hospital model, encoder left random": ("examples/hospital", UNTRAINED),
 }
 HEADINGS = ("Median", "Worst", "Worst, β 20% lower", "Worst, three spans")
 

@@ -240,7 +240,7 @@ def test_surveillance_centres_r_whatever_the_contacts(inputs):
         ({"by_group": {"beta": {"reference": "0-18"}}}, "no group '0-18'. Did you mean '0-17'"),
         ({"by_group": {"bta": "pooled"}}, "Did you mean 'beta'"),
         ({"initial_state": {"r[0-18]": 0.1}}, "no group '0-18'"),
-        *(({"class_path": name}, f"{name} cannot fit groups") for name in ("KPINN", "EDMD")),
+        ({"class_path": "EDMD"}, "EDMD cannot fit groups"),
     ],
 )
 def test_bad_settings_are_refused_by_name(inputs, keys, message):

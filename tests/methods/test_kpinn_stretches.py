@@ -131,9 +131,7 @@ def test_ages(example_counts, last_stage_alone):
     assert (np.abs(ours.numpy() - solved.y[:, -1]) / largest).max() < 0.02
 
 
-def test_a_flow_takes_neither_steps_nor_groups(example_counts):
+def test_a_flow_takes_no_groups(example_counts):
     flow = {"model": "KPINN", "model.latent": "flow"}
-    with pytest.raises(epikoop.InputError, match="too smooth to follow closure"):
-        epikoop.fit(example_counts, population=2e6, overrides=STEP | flow)
     with pytest.raises(epikoop.InputError, match=r"cannot fit groups.*model.latent is flow"):
         epikoop.fit(config=example_counts.parent / "ages.yaml", overrides=flow)

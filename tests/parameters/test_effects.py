@@ -241,7 +241,7 @@ def test_the_scenario_command(lockdown_run, lockdown_folder, tmp_path, capsys):
         ({"it": {"step": 3, "per": 7}}, {}, "per goes with"),
         ({"gamma": {"step": 3}}, {}, "'gamma' is taken"),
         ({"it": {"column": "lving"}}, {}, "Did you mean 'living'"),
-        (LOCKDOWN, {"model": "KPINN"}, "KPINN is too smooth to follow lockdown"),
+        (LOCKDOWN, {"model": "KPINN", "model.latent": "flow"}, "KPINN is too smooth to follow lockdown"),
         (LOCKDOWN, {"model": "EDMD"}, "EDMD cannot take effects"),
         (None, {"model.demography": {"births": 5, "deaths": 1e5}}, "falls to 0"),
         (None, {"model.rates.gamma": 5000}, "give its flow drawn_from"),
