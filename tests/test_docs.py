@@ -2,8 +2,10 @@
 
 import pickle
 import re
+import runpy
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -80,6 +82,14 @@ def test_own_loss_term_and_network():
     exec("".join(blocks("guide-loss.md", "python")), {"__name__": "guide"})
     assert any(b"loss/survey" in events.read_bytes() for events in Path("runs/own").glob("*/events*"))
     assert any(b"loss/physics" in events.read_bytes() for events in Path("runs/siren").glob("*/events*"))
+
+
+def test_the_schedule_of_control_is_nearly_scipys():
+    control = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "control.py")))
+    guide = control.by_the_guide()[0]
+    ours, best = guide["cuts"], control.by_scipy(guide)[0]
+    assert ours @ ours == pytest.approx(best @ best, rel=0.05)
+    assert control.prevalence(guide, ours).max() < 1.03 * guide["CAP"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

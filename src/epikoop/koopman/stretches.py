@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from epikoop.koopman.corridor import Corridor
 from epikoop.koopman.operator import LearnedOperator
 from epikoop.koopman.region import Region
 from epikoop.simulate import reference
 
 _FROM_THE_CUT_OFF = 28.0  # days
+_MOST_A_DAY, _MOST_IF_SHORT = 4, 100  # steps: what is quicker than that has only to decay
 _SEEDS = np.array([[1.0], [1.25], [0.8]])  # the infected at each stretch's start, over the fit's
 
 
@@ -23,12 +25,13 @@ class RollOuts(NamedTuple):
 
 def along(operator: LearnedOperator, region: Region) -> list[RollOuts]:
     """Stretches that cover the fit, and four weeks from the cut-off. Each is encoded once, at its start."""
-    forecast = _from(operator, region, np.array([region.cut_off]), _FROM_THE_CUT_OFF)
+    ahead = _FROM_THE_CUT_OFF if isinstance(region, Corridor) else min(_FROM_THE_CUT_OFF, region.span)
+    forecast = _from(operator, region, np.array([region.cut_off]), ahead)
     return forecast + _from(operator, region, *region.stretches)
 
 
 def _from(operator: LearnedOperator, region: Region, days: np.ndarray, length: float) -> list[RollOuts]:
-    steps = math.ceil(length * max(1, region.speed / 2))
+    steps = math.ceil(min(length * max(1, region.speed / 2), max(_MOST_A_DAY * length, _MOST_IF_SHORT)))
     times = np.linspace(0, length, steps + 1)
     seeds = np.tile(_SEEDS, (len(days), 1))
     begun = days.repeat(len(_SEEDS))
