@@ -6,7 +6,7 @@ from unittest import mock
 from _zoo import ZOO
 
 import epikoop
-from epikoop.methods import kpinn
+from epikoop.methods import koopman_training
 
 SLOW = True
 UNTRAINED = {f"model.schedule.{stage}": None for stage in ("pretrain", "joint", "lbfgs")}
@@ -24,7 +24,7 @@ def fitted(table, config, keys):
 def row(config, table=None):
     untrained, _ = fitted(table, config, UNTRAINED)
     default, was_stopped = fitted(table, config, {})
-    with mock.patch.object(kpinn, "_GOOD_ENOUGH", 0.0):
+    with mock.patch.object(koopman_training, "_GOOD_ENOUGH", 0.0):
         always = fitted(table, config, {})[0] if was_stopped else "the default does not stop"
     return {"Config": f"`{config}`", "Untrained": untrained, "Default": default, "Never stopped": always}
 

@@ -11,7 +11,7 @@ from epikoop.methods.networks.encoder import Encoder
 from epikoop.parameters.first_guess import FirstGuess
 
 if TYPE_CHECKING:
-    from epikoop.methods.kpinn import KPINN
+    from epikoop.methods.koopman_training import KoopmanTraining
 
 _MOST_EARLY_UNITS = 36  # of the encoder, on the first days
 
@@ -24,7 +24,7 @@ class LatentFlow(NamedTuple):
     `K` is a basis of functions of time: it says nothing of other states, and has no spectrum to speak of.
     """
 
-    method: "KPINN"
+    method: "KoopmanTraining"
 
     def create_encoder(self, guess: FirstGuess) -> None:
         method = self.method
