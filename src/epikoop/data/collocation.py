@@ -25,7 +25,7 @@ class CollocationStates(NamedTuple):
     around: torch.Tensor  # (points, ...) from all the others
     paths: torch.Tensor  # (sets of rates, outbreaks, times, ...), at `Region.times`
     path_rates: torch.Tensor  # (sets of rates, rates)
-    rates: torch.Tensor  # the region's central ones
+    rates: torch.Tensor  # (sets, rates), see `Region.central_rates`
     lowest: torch.Tensor  # see `Region.lowest`
     step: float  # the first of `Region.times`
     sizes: torch.Tensor  # 1 for a compartment, and for a quantity its most in the fit's own outbreak

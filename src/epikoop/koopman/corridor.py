@@ -38,8 +38,8 @@ class Corridor(Region):
 
     @property
     def central_rates(self) -> np.ndarray:
-        """Those of the fastest day, on which a spurious mode would grow most."""
-        return self.rates_on(self._fastest[0])[0]
+        """Those of the fastest day, when a spurious mode would grow most, and of the longest stretch."""
+        return self.rates_on(np.r_[self._fastest[0], self.cut_off])
 
     @property
     def speed(self) -> float:

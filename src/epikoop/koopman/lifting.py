@@ -10,7 +10,7 @@ from epikoop.model.system import System
 
 _LEAST = 1e-3  # of its offset: where a decoded compartment is cut off
 _THIN = 0.1  # the variance of standardised inputs, below which a direction is not magnified
-_GENTLE = 0.5  # on the steepness of such units, which otherwise bring growing modes
+_GENTLE = 0.4  # on the steepness of such units, which otherwise bring growing modes
 _HIGHEST = 10.0  # logarithm of any other state, in its own unit
 
 

@@ -78,16 +78,14 @@ def regress_operator(
     regression: Regression,
     total: Callable[[Tensor], Tensor] = lambda value: value,
 ) -> LearnedOperator:
-    """The operator that fits `states` best, for `rates` and those nearby. `total` sums over the ranks.
+    """The operator that fits `states` best, for sets of `rates` and those nearby. `total` sums over the ranks.
 
     The projection leaves a residual `r = ∇Φ · F - K Φ`. Directions in which it is large are not to be
     trusted, and may grow without bound, so `K` loses a multiple of the mean of `r rᵀ`. That damps them
     and leaves alone what the features represent exactly.
     """
     features = lifting.features(states)
-    centre = expansion.weights(rates)
     weighted = features * weights[:, None]
-    at_rates = lifting.slopes(states, features, torch.tensordot(centre, expansion.fields, dims=1))
     gram = total(weighted.T @ features)
     identity = torch.ones_like(gram[0]).diag()
     root = torch.linalg.cholesky_ex(gram + regression.ridge * identity).L
@@ -96,9 +94,11 @@ def regress_operator(
     few = expansion.fields.split(max(1, _MOST_ENTRIES // features.numel()))
     moments = torch.cat([lifting.slopes(states, features, fields).mT @ weighted for fields in few])
     generators = whitening @ total(moments) @ whitening.T
-    projected = torch.tensordot(centre, generators, dims=1)
-    exact = whitening @ total(at_rates.T * weights @ at_rates) @ whitening.T
-    loss = regression.damping * (exact - projected @ projected.T) / expansion.pace
+    centres = expansion.weights(rates)
+    at_rates = lifting.slopes(states, features, torch.tensordot(centres, expansion.fields, dims=1))
+    projected = torch.tensordot(centres, generators, dims=1)
+    exact = whitening @ total(at_rates.mT * weights @ at_rates) @ whitening.T
+    loss = regression.damping * (exact - projected @ projected.mT).mean(dim=0) / expansion.pace
     loss = loss + regression.ridge * whitening @ whitening.T  # or redundant features would pass for conserved
     loss = loss * expansion.damped[:, None, None]
     readout = total(lifting.outputs(states).T @ weighted) @ whitening.T

@@ -66,8 +66,8 @@ class Region:
 
     @property
     def central_rates(self) -> np.ndarray:
-        """Those at which the operator's residual is measured and damped."""
-        return self.rates
+        """Those at which the operator's residual is measured and damped, as rows."""
+        return self.rates[None]
 
     @cached_property
     def own(self) -> np.ndarray:

@@ -177,10 +177,10 @@ class KoopmanNetwork(nn.Module):
         if states.regression.whitens:
             lifting = lifting.decorrelated(points, weights, self.active)
         if self._system.is_mass_action and not self._system.sizes:
-            fields = expansion.linear_in_rates(self._field, states.rates, points)
+            fields = expansion.linear_in_rates(self._field, states.rates[0], points)
         else:
             fields = expansion.around(
-                self._field, states.rates, points, states.other_rates, states.probes, states.speed
+                self._field, states.rates[0], points, states.other_rates, states.probes, states.speed
             )
         return regress_operator(lifting, fields, states.rates, points, weights, states.regression, _total)
 
@@ -189,7 +189,7 @@ class KoopmanNetwork(nn.Module):
         solved = [*operator.lifting[-len(_OF_LIFTING) :], *operator.weights[1:], *operator[2:]]
         for name, value in zip(_SOLVED, solved, strict=True):
             setattr(self, f"solved_{name}", value.detach().contiguous().clone())
-        self.rates, self._accuracy = states.rates, None
+        self.rates, self._accuracy = states.rates[0], None
         self.step = states.rates.new_tensor([states.step])
         self.max_leverage = (
             operator.encode(states.around if weight else states.own).square().sum(-1).max()[None]
