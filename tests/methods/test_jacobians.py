@@ -19,6 +19,7 @@ from epikoop.solving.jacobians import blocks_of, to_dense, transposed_times
 from epikoop.training.objective import LossSettings
 
 DRIFTING = {"model.rates.beta": {"drift": {}}, "model.rates.population_share": {"guess": 0.9}}
+FINE_FLOW = {"model.latent": "flow", "model.resolution": 2}
 DELAYED = {
     "model.delays": {"cases": {"mean": 6, "sd": 4}, "deaths": {"pmf": [0.5, 0.5]}},
     "model.rates.reporting": {"guess": 0.5, "drift": {"every": 11}},
@@ -55,7 +56,7 @@ def check_against_plain_differentiation(method, stretches):
     ("config", "keys", "stretches"),
     [
         ("pinn", {**DRIFTING, "model.resolution": 2, "model.initial_state": {"d": 0}}, True),
-        ("kpinn", {**DRIFTING, "model.resolution": 2, "model.weights.regularisation": 1e8}, False),
+        ("kpinn", {**DRIFTING, **FINE_FLOW, "model.weights.regularisation": 1e8}, False),
         ("pinn", {"model.hidden": [80], "model.loss": "printed", "data.simulation.keep": 0.5}, False),
         ("pinn", {"model.hidden": [4], "model.schedule.levenberg_marquardt.all_weights": True}, False),
     ],

@@ -21,7 +21,7 @@ _ERROR_ALONG, _UNSEEN_ERROR = 0.05, 0.01  # see `Accuracy`; past either a run wa
 _NEGLIGIBLE = 1e-8  # of the population: a state that stays below it has no size to speak of
 _FAILED = 1e9  # stands for an error that is not finite
 _ROUNDED = 0.005  # of a rate's limit, as a message gives it
-_OUTSIDE = 10  # times the largest leverage of a collocation state
+_OUTSIDE = 5  # times the largest leverage of a collocation state
 
 
 def unseen_starts(region: Region, count: int = 20) -> np.ndarray:

@@ -109,8 +109,10 @@ class SplineReadout(nn.Module):
         design = self._matrix(basis, 0)
         units = self.readout.in_features
         bends = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(units - 2, units))
-        weights = spsolve((design.T @ design + ridge * bends.T @ bends).tocsc(), design.T @ targets.numpy())
-        self.readout.weight.copy_(torch.tensor(weights.reshape(units, -1).T))
+        weights = spsolve(
+            (design.T @ design + ridge * bends.T @ bends).tocsc(), design.T @ targets.cpu().numpy()
+        )
+        self.readout.weight.copy_(targets.new_tensor(weights.reshape(units, -1).T))
 
     def grams(self, basis: Local) -> Tensor:
         """For runs of neighbouring units, the mean outer product of their values plus that of their slopes.
