@@ -119,7 +119,9 @@ def test_least_squares_finds_the_same_curve_and_band(table, run):
     "keys", [{"model": "KPINN"}, {"model": "FractionalPINN", "model.rates.alpha": 1, "model.substeps": 1}]
 )
 def test_the_other_networks_learn_it(table, keys):
-    assert transmission_error(fit(table, keys | TEN_WEEKS), hill) < 0.1
+    found = fit(table, keys | TEN_WEEKS)
+    assert transmission_error(found, hill) < 0.1
+    assert keys["model"] != "KPINN" or found.metrics["operator_error"] < 0.05
 
 
 def test_in_place_of_the_drift_of_surveillance(table, run):

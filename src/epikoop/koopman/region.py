@@ -107,9 +107,10 @@ class Region:
     def varied(self, rates: np.ndarray, places: np.ndarray) -> np.ndarray:
         """The rates at these places in the region, which reaches from -1 to 1 in each. A time stays."""
         system = self.system
-        transmits = np.array([plain_name(name) in system.transmission for name in system.rate_names])
+        names = [plain_name(name) for name in system.rate_names]
+        transmits, is_inner = np.isin(names, system.transmission), np.isin(names, list(system.inner))
         least, most = np.log(np.where(transmits[:, None], self.transmission, _OTHER_RATES)).T
-        logs = least + (most - least) * (places + 1) / 2
+        logs = (least + (most - least) * (places + 1) / 2) * ~is_inner  # a network stays as it was fitted
         rates, time = np.split(np.broadcast_to(rates, (len(logs), rates.shape[-1])), [len(least)], axis=1)
         shifted = rates + np.maximum(self.units, np.abs(rates)) * logs
         return np.hstack([np.where(self.units > 0, shifted, rates * np.exp(logs)), time])

@@ -130,7 +130,7 @@ class SplineReadout(nn.Module):
 
     def _matrix(self, basis: Local, order: int) -> sparse.csr_array:
         times, functions = basis.indices.shape
-        values = basis.values[:, order].numpy().ravel()
-        columns = basis.indices.numpy().ravel()
+        values = basis.values[:, order].cpu().numpy().ravel()
+        columns = basis.indices.cpu().numpy().ravel()
         row_starts = functions * np.arange(times + 1)
         return sparse.csr_array((values, columns, row_starts), (times, self.readout.in_features))
