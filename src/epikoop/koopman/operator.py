@@ -78,7 +78,7 @@ def regress_operator(
     regression: Regression,
     total: Callable[[Tensor], Tensor] = lambda value: value,
 ) -> LearnedOperator:
-    """The operator that fits `states` best, for sets of `rates` and those nearby. `total` sums over the ranks.
+    """The operator that fits `states` best, at the rows of `rates` and nearby. `total` sums over the ranks.
 
     The projection leaves a residual `r = ∇Φ · F - K Φ`. Directions in which it is large are not to be
     trusted, and may grow without bound, so `K` loses a multiple of the mean of `r rᵀ`. That damps them

@@ -89,8 +89,10 @@ class KoopmanTraining(PINN):
     @property
     def _on_operator(self) -> bool:
         """From the first step until the polish begins."""
+        if not (hasattr(self, "guessed") and self.koopman.is_solved):
+            return False
         reached = [stage.name for stage in self.schedule.stages[: self.schedule.index + 1]]
-        return hasattr(self, "guessed") and self.koopman.is_solved and bool(reached) and POLISH not in reached
+        return bool(reached) and POLISH not in reached
 
     @property
     def flow(self) -> LinearFlow:
