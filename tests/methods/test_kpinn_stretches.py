@@ -77,7 +77,7 @@ def test_the_spectrum_is_the_growth_of_each_day(stepped):
     assert modes.growth_rate.to_numpy() == pytest.approx(growth, abs=1e-3)
     assert np.isinf(modes.period).all()
     assert not modes.spurious.any()
-    assert "At the cut-off the infected are" in findings(stepped._fit)[0][0]
+    assert "the Koopman operator has the infected halving in" in findings(stepped._fit)[0][0]
 
 
 def test_the_initial_latent_still_gives_the_fitted_trajectory(stepped):

@@ -148,6 +148,7 @@ def _growth(runs: _Runs) -> Figure | None:
                 axes.plot(times, values.where(modes.spurious), linestyle="", label="spurious", **_SPURIOUS)
             axes.axvline(cut_off, color=style.GREY, linestyle=":", linewidth=1.1, label="cut-off")
         axes.axhline(0, color=style.INK, linewidth=0.9)
+        axes.set_xlim(panels[0].get_xlim())
         if is_dated:
             style.date_axis(axes)
         else:

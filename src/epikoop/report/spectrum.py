@@ -33,12 +33,12 @@ def _at_cut_off(fit: Fit, modes: pd.DataFrame) -> Finding:
             "The Koopman spectrum at the cut-off is not borne out.",
             "It differs from that of the equations.",
         )
-    what = "the infected are" if fit.method.system.roles.infected else "a disturbance is"
+    what = "the infected" if fit.method.system.roles.infected else "a disturbance"
     words = f"{what} {_pace(mode.growth_rate)}"
     if math.isfinite(mode.period):
         words += f", in waves of {number(mode.period)} days"
-    detail = "This is the Koopman operator's leading mode at that day's state and rates. It has no interval."
-    return f"At the cut-off {words}.", detail
+    detail = "This is its leading mode at that day's state and rates. It has no interval."
+    return f"At the cut-off, the Koopman operator has {words}.", detail
 
 
 def _in_the_long_run(modes: pd.DataFrame) -> Finding:
