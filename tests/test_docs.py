@@ -78,6 +78,15 @@ def test_python():
 
 
 @pytest.mark.usefixtures("no_figures")
+def test_a_small_outbreak(capsys):
+    Path("town.yaml").write_text(*blocks("guide-chance.md", "yaml"))
+    test_commands("guide-chance.md")
+    exec("".join(blocks("guide-chance.md", "python")), {})
+    said = "The chance that the outbreak is over by 18 May 2024 is"
+    assert said in capsys.readouterr().out
+    assert said in Path("runs/town/report.html").read_text(encoding="utf-8")
+
+
 def test_own_loss_term_and_network():
     exec("".join(blocks("guide-loss.md", "python")), {"__name__": "guide"})
     assert any(b"loss/survey" in events.read_bytes() for events in Path("runs/own").glob("*/events*"))

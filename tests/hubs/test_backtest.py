@@ -130,6 +130,8 @@ def test_it_refuses_other_settings_other_data_and_a_second_writer(copy, counts, 
     assert backtest(path, out, "--latest", "--overwrite") == 0
     assert len(list((out / "fits").iterdir())) == 1
     assert not (out / "scores.csv").exists()
+    medians = table_of(out, "samples").groupby(["target", "horizon"]).value.median().to_numpy()
+    assert medians == pytest.approx(table_of(out, "forecast").query("output_type_id == 0.5").value, rel=0.01)
 
 
 def test_it_replaces_neither_a_run_nor_its_own_input(copy, surveillance_folder, capsys):

@@ -63,7 +63,15 @@ def respicast(target, units):
 def submit(tmp_path, capsys):
     """Gives the file's name and rows, or the refusal. A value is 100 times its week, plus its level."""
 
-    def run(tasks, *words, cut_off=SATURDAY, locations=("01", "02"), label="cases", weeks=(1, 2, 3, 4)):
+    def run(
+        tasks,
+        *words,
+        cut_off=SATURDAY,
+        locations=("01", "02"),
+        label="cases",
+        weeks=(1, 2, 3, 4),
+        paths=False,
+    ):
         (folder := tmp_path / "run").mkdir(exist_ok=True)
         keys = pd.MultiIndex.from_product(
             [locations, weeks, LEVELS], names=["location", "horizon", "quantile"]
@@ -72,6 +80,11 @@ def submit(tmp_path, capsys):
         rows["target_end_date"] = pd.Timestamp(cut_off) + pd.to_timedelta(7 * rows.horizon, unit="D")
         rows["value"] = 100 * (rows.horizon + 1) + rows["quantile"]
         rows[rows.horizon > 0].to_csv(folder / "forecast.csv", index=False)
+        if paths:
+            drawn = rows[(rows.horizon > 0) & (rows["quantile"] <= 0.5)].assign(
+                output_type_id=lambda t: t["quantile"].rank(method="dense").astype(int)
+            )
+            drawn.assign(value=drawn["quantile"] * (-1) ** drawn.horizon).to_csv(folder / "samples.csv")
         if min(weeks) < 1:
             rows[rows.horizon < 1].to_csv(folder / "nowcast.csv", index=False)
         counts = [(day, name, label, 5, 2e6) for day in weekly("2024-09-07") for name in locations]
@@ -86,8 +99,8 @@ def submit(tmp_path, capsys):
             tasks = {"rounds": [block | {"model_tasks": tasks}]}
         (tmp_path / "tasks.json").write_text(json.dumps(tasks))
         out = tmp_path / "out"
-        paths = str(folder), "--tasks", str(tmp_path / "tasks.json"), "--out", str(out)
-        if main(["submit", *paths, "--name", "team-model", *words]):
+        places = str(folder), "--tasks", str(tmp_path / "tasks.json"), "--out", str(out)
+        if main(["submit", *places, "--name", "team-model", *words]):
             return capsys.readouterr().err
         (path,) = out.iterdir()
         return path.name, pd.read_csv(path, dtype={"location": str}, keep_default_na=False)
@@ -175,6 +188,38 @@ def test_late_data_go_to_a_chosen_round_and_nothing_is_replaced_unasked(submit):
     )
 
 
+def sampled(*compound, count=50, is_required=False):
+    rules = {"min_samples_per_task": count, "max_samples_per_task": count, "compound_taskid_set": compound}
+    return quantiles() | {"sample": {"output_type_id_params": rules, "is_required": is_required}}
+
+
+def test_samples_keep_the_order_of_the_paths_and_take_the_quantiles(submit):
+    hub = [task(outputs=sampled("reference_date", "location", "target"))]
+    _, table = submit(hub, weeks=(0, 1, 2, 3), paths=True)
+    samples = table[table.output_type == "sample"]
+    assert (samples.groupby("output_type_id").location.nunique() == 1).all()
+    paths = samples[samples.location == "02"].pivot(index="output_type_id", columns="horizon", values="value")
+    assert paths.shape == (50, 4)
+    assert paths.median().to_numpy() == pytest.approx([100.5, 200.5, 300.5, 400.5])
+    assert paths.corr("spearman")[0].to_numpy() == pytest.approx([1, 1, -1, 1], abs=0.02)
+
+
+def test_samples_are_numbered_as_the_hub_groups_them(submit):
+    _, table = submit([task(outputs=sampled("reference_date", count=3))], paths=True)
+    assert table[table.output_type == "sample"].groupby("output_type_id").size().to_dict() == {
+        1: 8,
+        2: 8,
+        3: 8,
+    }
+
+
+def test_optional_samples_can_be_left_out(submit):
+    hub = [task(outputs=sampled("location"))]
+    assert set(submit(hub)[1].output_type) == {"quantile"}  # the folder has none
+    assert set(submit(hub, "--samples", "0", paths=True)[1].output_type) == {"quantile"}
+    assert "the hub takes 50, not 7" in submit(hub, "--samples", "7", paths=True)
+
+
 SAMPLES = {"sample": {"output_type_id_params": {"is_required": True}}}
 ALL_REQUIRED = {"horizon": required(0), "location": required("01"), "target_end_date": None}
 
@@ -198,7 +243,8 @@ ALL_REQUIRED = {"horizon": required(0), "location": required("01"), "target_end_
         ([task(age=optional("young", "old"))], {}, "--set age=VALUE"),
         ([task(outputs=quantiles([0.001, 0.5]))], {}, "the quantiles 0.001"),
         ([task(outputs=quantiles(maximum=1))], {}, "must lie from 0 to 1"),
-        ([task(outputs=quantiles() | SAMPLES)], {}, "as sample"),
+        ([task(outputs=quantiles() | SAMPLES)], {}, "no samples.csv for 01, 02"),
+        ([task(outputs=quantiles() | {"pmf": {"is_required": True}})], {}, "as pmf"),
         ([task(), task("trend rate", target=required("trend rate"), **ALL_REQUIRED)], {}, "also requires"),
         ({"rounds": [{"round_id": "x"}]}, {}, "rounds.0.round_id_from_variable"),
     ],
@@ -225,6 +271,8 @@ def test_a_run_goes_to_flusight_by_its_own_tasks_json(surveillance_folder, real_
     words = "--tasks", real_data / "flusight" / "tasks.json", "--code", "Simulated=Alabama", "--out", tmp_path
     assert main(["submit", str(surveillance_folder), "--name", "a-b", *map(str, words)]) == 0
     table = pd.read_csv(tmp_path / "2024-05-04-a-b.csv", dtype={"location": str})
+    table, samples = (table[table.output_type == kind] for kind in ("quantile", "sample"))
+    assert samples.groupby("output_type_id").size().to_dict() == dict.fromkeys(range(1, 101), 4)
     forecast = pd.read_csv(surveillance_folder / "forecast.csv").query("target == 'inc case'")
     assert list(table.value) == list(forecast.value.round())
     assert list(table.target_end_date) == list(forecast.target_end_date)

@@ -30,7 +30,8 @@ def test_r0_is_found_from_any_guess(in_bed, method, beta, gamma):
     r0 = run.parameters.loc["R0"]
     assert run.method.likelihood.noises["i"].kind == "tolerant"
     assert 3 < r0.lower < 1.7 / 0.45 < r0.upper < 4.6
-    assert not run.warnings
+    (warning,) = run.warnings  # among 800, from one case
+    assert "model.noise.process" in warning
 
 
 def test_poisson_noise_gives_the_maximum_likelihood(in_bed):

@@ -69,6 +69,11 @@ def test_the_forecast_is_the_learners_and_the_compartments_follow_it(folder):
     )
     assert run.forecast.value.to_numpy() == pytest.approx(written.value.to_numpy())
     medians = written.value[written.output_type_id == 0.5].to_numpy()
+    paths = pd.read_csv(folder / "run/samples.csv").pivot(
+        index="output_type_id", columns="horizon", values="value"
+    )
+    assert paths.median().to_numpy() == pytest.approx(medians, rel=0.01)
+    assert paths.corr("spearman").loc[3, 4] > 0.5
     assert run.fitted.fitted[run.fitted.held_out].to_numpy() == pytest.approx(medians, rel=0.05)
     page = (folder / "run/report.html").read_text(encoding="utf-8")
     assert "4.2 years of history in 12 series" in page

@@ -110,10 +110,11 @@ def _backtest(arguments: Namespace, overrides: dict[str, Any]) -> int:
         if config.learner and left:
             print("Learning from the data up to each cut-off.", flush=True)
             left = fits.with_outlooks(folder, config, left, tasks)
-        fits.make(folder, config, left, arguments.workers, arguments.scheduler)
+        fits.make(folder, config, left, arguments.workers, arguments.scheduler, with_samples=arguments.latest)
 
         outcomes, forecasts, nowcasts = fits.collect(folder, tasks)
-        for name, table in {"fits": outcomes, "nowcast": nowcasts, "forecast": forecasts}.items():
+        tables = {"samples": fits.samples(folder, tasks)} if arguments.latest else {}
+        for name, table in (tables | {"fits": outcomes, "nowcast": nowcasts, "forecast": forecasts}).items():
             if len(table):
                 write_csv(folder / f"{name}.csv", table)
         if len(forecasts) and arguments.latest:

@@ -13,6 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = (
         "Set its keys as --data.simulation.noise 0.05, --data.simulation.rates.beta 0.3, --seed_everything N."
     )
+    parser.add_argument("--runs", type=int, metavar="N", help="so many at once, told apart by a column `run`")
     parser.add_argument("--out", type=Path, help="the CSV file; by default the standard output")
     parser.add_argument("--overwrite", action="store_true", help="replace the file in --out")
 
@@ -35,11 +36,17 @@ def run(arguments: Namespace) -> int:
     if not seed.isdecimal():
         raise InputError(f"seed_everything: must be a whole number from 0 up, not {seed!r}.")
     dynamics = config.get("model", {}).get("init_args", {}).get("dynamics", "SEIRD")
-    observed = Simulation.parse({"dynamics": dynamics, **keys}, "data.simulation").observe(int(seed))
-    table = pd.DataFrame(
-        {name: pd.Series(values, times.round(9)) for name, (times, values) in observed.items()}
-    )
-    table = table.rename_axis("t").reset_index()
+    if arguments.runs is not None and arguments.runs < 1:
+        raise InputError(f"--runs: must be 1 or more, not {arguments.runs}.")
+    simulation = Simulation.parse({"dynamics": dynamics, **keys}, "data.simulation")
+    tables = [
+        pd.DataFrame({name: pd.Series(values, times.round(9)) for name, (times, values) in observed.items()})
+        for observed in simulation.observe_runs(arguments.runs or 1, int(seed))
+    ]
+    table = tables[0].rename_axis("t").reset_index()
+    if arguments.runs:
+        heading = "run_" if "run" in table else "run"
+        table = pd.concat(dict(enumerate(tables, 1)), names=[heading, "t"]).reset_index()
     if arguments.out is None:
         print(csv_text(table), end="")
     elif arguments.out.exists() and not arguments.overwrite:

@@ -22,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--code", **several, metavar="LOCATION=CODE", help="the hub's code, if no table of places has it")
     add("--without", **several, metavar="LOCATION", help="locations to leave out")
     add("--set", **several, metavar="COLUMN=VALUE", help="a further column of the hub, such as age_group")
+    add("--samples", type=int, metavar="N", help="for a hub that takes them; 0 leaves optional ones out")
 
 
 def run(arguments: Namespace) -> int:
@@ -36,7 +37,9 @@ def run(arguments: Namespace) -> int:
 
     codes, cells = _pairs("--code", arguments.code), _pairs("--set", arguments.set)
     forecasts = read_folder(arguments.folder)
-    options = SubmitOptions(arguments.date, arguments.target, codes, arguments.without, cells)
+    options = SubmitOptions(
+        arguments.date, arguments.target, codes, arguments.without, cells, arguments.samples
+    )
     submission = Submission(forecasts, arguments.tasks, options)
     if not re.fullmatch(r"\w[\w.-]*", submission.round.name):
         raise InputError(f"--tasks: the round_id {submission.round.name!r} cannot be part of a file's name.")

@@ -128,7 +128,7 @@ def _announce(method: "Method") -> None:
 def _show_results(fit: "Fit") -> None:
     from epikoop.inference.parameters import label
     from epikoop.inference.verdicts import VERDICTS
-    from epikoop.report import memory, networks
+    from epikoop.report import chance, memory, networks
 
     for warning in fit.warnings:
         print(f"Warning: {warning}")
@@ -147,6 +147,8 @@ def _show_results(fit: "Fit") -> None:
     print(f"Status: {fit.status}")
     for finding in [*memory.findings(fit), *(fit.outlook.findings if fit.outlook else [])]:
         print(*finding)
+    for headline, _ in chance.findings(fit):
+        print(headline)
 
 
 def _saved_config(arguments: Namespace) -> Path:

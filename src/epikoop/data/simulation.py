@@ -1,5 +1,6 @@
 """Simulated outbreaks: a known truth, and noisy, sparse observations of it."""
 
+import math
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -17,14 +18,17 @@ from epikoop.model.start import Start
 from epikoop.model.system import System
 from epikoop.model.turnover import entry, for_population, with_births
 from epikoop.options import FaultAt, Options, check_names
-from epikoop.simulate import fractional, fractional_batch, nsfd, reference
+from epikoop.simulate import fractional, fractional_batch, nsfd, reference, stochastic
 from epikoop.simulate.memory import graded_mesh
 from epikoop.simulate.stepping import rates_at, speed
 
 _REMEDY = "Change rates or initial_state under data.simulation, or the formula."
 _MOST_DAYS = 36_500
 _MOST_POINTS = 1_000_000
+_MOST_ENTRIES = 100_000_000  # of the states and flows of all runs
 _NSFD_STEP, _L1_STEP = 0.1, 0.02
+
+Observed = dict[str, tuple[np.ndarray, np.ndarray]]  # by level, its times and values
 
 
 def _order(value: Any) -> float | str:
@@ -48,11 +52,11 @@ class Simulation(Options):
     dynamics: Model = Model.named("SEIRD")
     rates: dict[str, float]
     initial_state: Start  # omitted states are 0, except the susceptible, who take the remainder
-    population: float | None = Field(None, ge=1)  # for the flows that are in people a day
+    population: float | None = Field(None, ge=1)  # for the flows that are in people a day, and for chance
     births: NonNegativeFloat = 0.0  # people a day, and as many die
     alpha: Order = 1.0  # unless it is 1, the solver is always "l1"
-    solver: Literal["reference", "nsfd", "nsfd_printed", "l1"] = "reference"
-    step: float | None = Field(None, gt=0, le=100)  # of the chosen solver: 0.1 day for NSFD, 0.02 for L1
+    solver: Literal["reference", "nsfd", "nsfd_printed", "l1", "stochastic"] = "reference"
+    step: float | None = Field(None, gt=0, le=100)  # of the chosen solver, in days
     eta: float = Field(0.0, ge=0, le=1)  # of NSFD's denominator function
     days: float = Field(120.0, gt=0, le=_MOST_DAYS)  # the last day observed
     every: float = Field(1.0, gt=0)  # days between observations
@@ -83,6 +87,8 @@ class Simulation(Options):
         check_start(system)
         if self.dynamics.derivatives and self._solver.startswith("nsfd"):
             raise ValueError("solver: NSFD needs flows, and these are plain equations. Choose reference.")
+        if self.solver == "stochastic":
+            self._check_whole_people()
         if set(self.hidden) == set(system.readouts):
             raise ValueError("hidden lists every compartment. Leave one to observe.")
         if not 1 <= self.days / self.every <= _MOST_POINTS:
@@ -101,6 +107,19 @@ class Simulation(Options):
         if system.is_closed and not initial @ system.equations.matrices.living[:, 0] > 0:
             raise ValueError("initial_state has nobody alive. Lower the share of the dead.")
         guards.check_start(system, initial, self._rates(system), _REMEDY)
+
+    def _check_whole_people(self) -> None:
+        if self.alpha != 1:
+            raise ValueError("solver: stochastic has no memory. Set alpha to 1, or choose l1.")
+        if not self.dynamics.compartments:
+            raise ValueError("solver: stochastic moves people between compartments, and there are none.")
+        if not self.population or not 1 <= self.population <= 1e12 or self.population % 1:
+            raise ValueError("solver: stochastic counts whole people. Give population, a whole number.")
+        infected = self.population * self._initial @ (self._system.is_infected & self._system.is_compartment)
+        if 0 < infected < 0.5:
+            raise ValueError(
+                f"initial_state has {infected:.2g} of a person infected. Raise it, or the population."
+            )
 
     @cached_property
     def _system(self) -> System:
@@ -129,12 +148,16 @@ class Simulation(Options):
         """Of the states, and then of what is observed beside them."""
         return (*self.dynamics.states, *self.dynamics.observed)
 
-    def trajectory(self, times: np.ndarray) -> np.ndarray:
-        """The truth `(len(times), names)`, at any times from day 0 on."""
+    def trajectory(self, times: np.ndarray, seed: int | None = None) -> np.ndarray:
+        """The truth `(len(times), names)`, at any times from day 0 on. The simulation's own seed wins."""
+        return self.trajectories(times, 1, seed)[0]
+
+    def trajectories(self, times: np.ndarray, runs: int, seed: int | None = None) -> np.ndarray:
+        """`(runs, len(times), names)`. Only the stochastic solver makes the runs differ."""
         days, places = np.unique(np.append(0.0, times), return_inverse=True)
         if not 0 <= days[0] <= days[-1] <= 2 * _MOST_DAYS:
             raise InputError(f"a simulation covers days 0 to {2 * _MOST_DAYS}. Ask for days in that range.")
-        self._check_grid(days[-1])
+        self._check_grid(days[-1], runs)
         system = self._system
         rates, initial = self._rates(system), self._initial
         problem = system, initial, rates, days
@@ -144,6 +167,8 @@ class Simulation(Options):
             mesh = graded_mesh(days[-1], self._step)
             inputs = initial[None], rates_at(rates, mesh)[None], mesh, days, self.orders(mesh)[None, :, None]
             states = fractional_batch.solve(system, *inputs)[0]
+        elif self._solver == "stochastic":
+            states = self._by_chance(days, runs, seed)
         elif self._solver == "l1":
             # Averaging is more accurate, but overshoots where a step is long against the rates.
             averaged = speed(system, initial, rates, 0.0) * self._step**self.alpha < 1
@@ -155,10 +180,12 @@ class Simulation(Options):
             raise InputError(
                 f"the simulation failed at these rates. Lower them, or simulate fewer days.{negative}"
             )
-        if backwards := guards.backward_flow(system, states, rates, days):
+        states = states.reshape(-1, *states.shape[-2:])
+        if backwards := guards.backward_flow(system, states[0], rates, days):
             raise InputError(f"{backwards}. {_REMEDY}")
         readable = system.readable(system.equations, states, rates, days)
-        return readable[places[1:]] @ np.transpose(list(system.readouts.values()))
+        truth = readable[:, places[1:]] @ np.transpose(list(system.readouts.values()))
+        return truth if len(truth) == runs else truth.repeat(runs, axis=0)
 
     def orders(self, times: np.ndarray) -> np.ndarray:
         """Of the derivative, at those times."""
@@ -175,11 +202,16 @@ class Simulation(Options):
             )
         return orders
 
-    def observe(self, seed: int | None = None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def observe(self, seed: int | None = None) -> Observed:
         """Times and values for each level that is not hidden. The simulation's own seed wins."""
-        random = np.random.default_rng(seed if self.seed is None else self.seed)
+        return self.observe_runs(1, seed)[0]
+
+    def observe_runs(self, runs: int, seed: int | None = None) -> list[Observed]:
+        random = np.random.default_rng(self._seed(seed))
         times = np.minimum(self.every * np.arange(int(self.days / self.every + 1e-9) + 1), self.days)
-        truth = self.trajectory(times)
+        return [self._observed(times, truth, random) for truth in self.trajectories(times, runs, seed)]
+
+    def _observed(self, times: np.ndarray, truth: np.ndarray, random: np.random.Generator) -> Observed:
         # Draws are made for every entry, so that hiding or dropping some leaves the others as they were.
         values = truth * np.exp(self.noise * random.standard_normal(truth.shape))
         shuffled = random.random(truth.shape).argsort(axis=0)
@@ -190,6 +222,25 @@ class Simulation(Options):
             if name not in self.hidden
         }
 
+    def _by_chance(self, days: np.ndarray, runs: int, seed: int | None) -> np.ndarray:
+        """On a grid that does not depend on `days`, so that any days are those of the same outbreak."""
+        system, people = self._system, self.population or 1
+        spacing = self._spacing
+        places = np.rint(days / spacing).astype(int)
+        starts = np.tile(stochastic.in_whole_people(system, self._initial, people), (runs, 1))
+        random = np.random.default_rng(self._seed(seed)).spawn(1)[0]  # apart from that of the noise
+        grid = spacing * np.arange(places[-1] + 1)
+        paths = stochastic.solve(system, starts, self._rates(system), grid, people, self._step, random)
+        return paths.states[:, places]
+
+    @property
+    def _spacing(self) -> float:
+        """Of that grid. It holds each whole day, and each observation to within a step."""
+        return 1 / (1 if self.every % 1 == 0 else 2 * math.ceil(1 / min(self.every, self._step) / 2 - 1e-9))
+
+    def _seed(self, otherwise: int | None) -> int | None:
+        return otherwise if self.seed is None else self.seed
+
     @property
     def _solver(self) -> str:
         return self.solver if self.alpha == 1 else "l1"
@@ -198,9 +249,14 @@ class Simulation(Options):
     def _step(self) -> float:
         if self.step is not None and self._solver == self.solver:
             return self.step
+        if self._solver == "stochastic":
+            return 1 / stochastic.steps_a_day(self._system, self._initial, self._rates(self._system))
         return _L1_STEP if self._solver == "l1" else _NSFD_STEP
 
-    def _check_grid(self, days: float) -> None:
+    def _check_grid(self, days: float, runs: int = 1) -> None:
+        points = days / (self._spacing if self._solver == "stochastic" else self.every)
+        if runs > 1 and runs * points * (len(self._initial) + len(self._system.flows)) > _MOST_ENTRIES:
+            raise InputError(f"{runs:,} runs of {days:g} days are too many to hold. Ask for fewer at a time.")
         if self._solver != "reference" and days / self._step > _MOST_POINTS:
             raise InputError(
                 f"{days:g} days in steps of {self._step:g} are more than {_MOST_POINTS:,} steps. "

@@ -39,7 +39,7 @@ def from_simulation(
     streams = with_trials(streams, options, None)
     people = simulation.population
     observations = _observations(streams, simulation.days, options, "the simulation", population=people)
-    truth = simulation.trajectory(observations.days)
+    truth = simulation.trajectory(observations.days, seed)
     return observations, Background(
         source="simulation",
         digest=hashlib.sha256(observations.model_dump_json().encode()).hexdigest(),

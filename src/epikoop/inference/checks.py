@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import torch
+from scipy.stats import chi2
 
+from epikoop.data.collocation import Collocation
 from epikoop.errors import listed
 from epikoop.inference.estimates import daily_values, why_no_r
 from epikoop.methods.method import Method
@@ -47,7 +49,8 @@ def departure(method: Method) -> float:
 def residual_warnings(method: Method) -> list[str]:
     """On a grid that is too coarse, a poor fit says nothing of the model."""
     is_judged = method.schedule.status != TOO_COARSE
-    return _physics_warnings(method) + (_data_warnings(method) if is_judged else [])
+    of_path = _straying_warnings(method) if method.options.noise.has_chance else _physics_warnings(method)
+    return of_path + (_data_warnings(method) if is_judged else [])
 
 
 def _physics_warnings(method: Method) -> list[str]:
@@ -63,6 +66,17 @@ def _physics_warnings(method: Method) -> list[str]:
         f"Solving the model with the fitted rates departs from the fitted trajectory by {gap:.1%}, "
         f"more than the noise ({noise:.1%}), so the rates do not explain it. Lower model.resolution, "
         "or raise model.schedule.levenberg_marquardt.physics_weights."
+    ]
+
+
+def _straying_warnings(method: Method) -> list[str]:
+    """With the data's term, that of the physics is a χ² with a degree of freedom for each observation."""
+    gaps = method.term("physics", Collocation.of(method.observations), method.final_loss)
+    if gaps @ gaps <= chi2.isf(0.01, len(method.likelihood.observed)):
+        return []
+    return [
+        "The fitted path strays from the equations by more than chance explains among so many people, so do "
+        "not trust the estimates or intervals. Let a rate drift, or change the model."
     ]
 
 

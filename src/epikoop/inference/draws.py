@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from epikoop.inference.fit import Fit
+from epikoop.inference.normal_draws import normal_draws
 from epikoop.inference.sampling import metropolis, pareto, valley
 from epikoop.inference.sampling.density import Density, log_density
 from epikoop.inference.sampling.normal import Normal, around_modes
@@ -40,17 +41,18 @@ def draw(fit: Fit, count: int = 200, seed: int = 0) -> Draws:
     states = [np.empty((0, len(days), len(fit.method.floor)))]
     values = [{name: np.empty((0, len(days))) for name in fit.method.curve}]
     rough = 0
-    if fit.regimes and fit.posterior:
-        weights = fit.regimes.weights(np.array([fit.method.observations.horizon / 2]))[:, 0]
-        shares = np.diff(np.round(count * weights.cumsum()), prepend=0).astype(int)
-        for regime, share in zip(fit.regimes.parts, shares, strict=True):
-            if regime.posterior and share:
-                density = Density(regime.method, regime.posterior.noise)
-                points, is_reliable = sample(density, share, random)
-                points, solved = _lasting(density, points, days)
-                states.append(solved)
-                values.append(density.values(points, days))
-                rough += share * (not is_reliable or len(points) < share)
+    for regime, share in fit.regimes.shares(count) if fit.regimes and fit.posterior else []:
+        assert regime.posterior
+        if regime.method.options.noise.has_chance:
+            solved, of_curves = normal_draws(regime.method, regime.posterior, days, share, random)
+        else:
+            density = Density(regime.method, regime.posterior.noise)
+            points, is_reliable = sample(density, share, random)
+            points, solved = _lasting(density, points, days)
+            of_curves = density.values(points, days)
+            rough += share * (not is_reliable or len(points) < share)
+        states.append(solved)
+        values.append(of_curves)
     joined = {name: np.concatenate([part[name] for part in values]) for name in values[0]}
     return Draws(np.concatenate(states), joined, [_ROUGH] if rough > count / 4 else [])
 

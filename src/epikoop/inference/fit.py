@@ -11,6 +11,7 @@ from pydantic import Field, PositiveInt
 from epikoop.data.observations import Background
 from epikoop.inference import averaging, checks, estimates, networks, refits
 from epikoop.inference.accuracy import errors
+from epikoop.inference.ahead import Ahead, are_few, simulate_ahead
 from epikoop.inference.forecast import outlier_warnings
 from epikoop.inference.laplace import Posterior, laplace
 from epikoop.inference.laws import Law
@@ -18,8 +19,11 @@ from epikoop.inference.memory import Weighing, can_weigh_memory, judge_order, we
 from epikoop.inference.nowcast import nowcast
 from epikoop.inference.outlook import Outlook, blended, conditioned_on
 from epikoop.inference.parameters import trade_offs
+from epikoop.inference.quantile_table import QUANTILES
 from epikoop.inference.regimes import Regimes, can_weigh, unweighed_warnings, weigh
 from epikoop.inference.rivals import other_optima
+from epikoop.inference.samples import normal_paths, sample_table
+from epikoop.inference.scatter import chance_warnings
 from epikoop.inference.trajectory import own_column
 from epikoop.methods.method import Method
 from epikoop.options import Options
@@ -49,6 +53,30 @@ class Fit:
     outlook: Outlook | None = None
     memory: Weighing | None = None  # of a fractional fit
     networks: dict[str, pd.DataFrame] = field(default_factory=dict)  # see `networks.tables`
+    own: Regimes | None = None  # before they were brought to agree with the `outlook`
+
+    @cached_property
+    def ahead(self) -> Ahead | None:
+        """The model's own runs from the cut-off on, if few are infected."""
+        return simulate_ahead(self.own) if self.own and _has_few(self.own) else None
+
+    @property
+    def chance_over(self) -> float | None:
+        """That nobody is infected at the end of the horizon. None where many are, or a learner forecasts."""
+        return float(self.ahead.is_over.mean()) if self._forecasts_alone and self.ahead else None
+
+    @property
+    def _forecasts_alone(self) -> bool:
+        return not (self.outlook and self.outlook.matters)
+
+    def samples(self, count: int, seed: int = 0) -> pd.DataFrame | None:
+        if self.forecast is None or not self.own:
+            return None
+        random = np.random.default_rng(seed)
+        if self.method.options.noise.has_chance and self.ahead:
+            paths = random.permutation(self.ahead.weeks)
+            return sample_table(self.forecast, paths, count, are_exact=self._forecasts_alone)
+        return sample_table(self.forecast, normal_paths(self.own, count, random), count, are_exact=False)
 
     @property
     def posterior(self) -> Posterior | None:
@@ -94,7 +122,8 @@ class Fit:
     @cached_property
     def metrics(self) -> dict[str, float]:
         own = {} if self.status == "failed" else self.method.own_metrics()
-        return errors(self) | own | (self.memory.metrics if self.memory else {})
+        of_chance = {} if self.chance_over is None else {"chance_over": self.chance_over}
+        return errors(self) | own | (self.memory.metrics if self.memory else {}) | of_chance
 
     @cached_property
     def laws(self) -> dict[str, Law | None]:
@@ -123,6 +152,10 @@ def conclude(
     own = _regimes(memory.marginal.method if memory and memory.marginal else method, intervals, outlook)
     regimes = own
     forecast = averaging.forecast(own)
+    ahead = simulate_ahead(own) if method.options.noise.has_chance and _has_few(own) else None
+    if ahead and forecast is not None:
+        quantiles = np.quantile(ahead.weeks, QUANTILES, axis=0, method="inverted_cdf")
+        forecast = forecast.assign(value=quantiles.T.ravel())
     if outlook and outlook.matters and forecast is not None:
         forecast = blended(forecast, outlook)
         if own.likeliest.posterior:
@@ -137,6 +170,7 @@ def conclude(
         )
         warnings += checks.residual_warnings(shown) + outlier_warnings(own.likeliest.method)
         warnings += networks.beyond_warnings(shown)
+        warnings += chance_warnings(own.likeliest.method, own.likeliest.posterior)
     parameters = averaging.parameters(regimes)
     if method.schedule.status == TOO_COARSE:
         verdicts = parameters.verdict.replace("data", "grid")
@@ -147,7 +181,7 @@ def conclude(
     if posterior and intervals.method != "laplace":
         warnings += _replace_intervals(parameters, regimes, intervals, seed)
     warnings += judge_order(parameters, memory, posterior is not None) if memory else []
-    return Fit(
+    fit = Fit(
         method=shown,
         background=background,
         warnings=warnings + checks.undetermined_warnings(shown, parameters.verdict),
@@ -160,7 +194,18 @@ def conclude(
         outlook=outlook,
         memory=memory,
         networks=networks.tables(regimes),
+        own=own,
     )
+    if ahead:
+        fit.ahead = ahead
+    return fit
+
+
+def _has_few(regimes: Regimes) -> bool:
+    """Without chance in the fit, only a forecast of counts is worth the runs."""
+    method = regimes.likeliest.method
+    is_wanted = method.options.noise.has_chance or method.observations.forecast_weeks()
+    return bool(is_wanted and regimes.likeliest.posterior and are_few(method))
 
 
 def _regimes(method: Method, intervals: IntervalOptions, outlook: Outlook | None) -> Regimes:

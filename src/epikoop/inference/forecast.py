@@ -10,8 +10,7 @@ from epikoop.data.observations import stream_rows
 from epikoop.inference.laplace import Posterior, sd
 from epikoop.inference.quantile_table import QUANTILES, quantile_table
 from epikoop.methods.method import Method
-from epikoop.model.groups import plain_name
-from epikoop.observation.noise import anscombe_residual, counts_at_residual
+from epikoop.observation.noise import COUNT_OFFSET, anscombe_residual, counts_at_residual
 
 _TAILS = 4  # Student's degrees of freedom: with 6, the 95% intervals cover 0.92 of real weeks
 _LAST_MISS = 0.5  # the share of it that widens the forecast: an outlier may be the start of something
@@ -34,7 +33,7 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
     dispersion = _column(weeks.stream.map(method.likelihood.dispersions))
     scale = torch.ones_like(mean)
     if posterior:
-        scale = _column(weeks.stream.map(lambda name: _noise(posterior, name)))
+        scale = _column(weeks.stream.map(posterior.noise_of))
         # The mean's uncertainty is relative, as the dispersion is, so the two add up.
         dispersion = dispersion.hypot(torch.tensor(sd(posterior.forecast)) / scale)
     last = _last_totals(method).loc[weeks.stream]
@@ -53,6 +52,16 @@ def forecast(method: Method, posterior: Posterior | None) -> pd.DataFrame | None
 
 
 @torch.no_grad()
+def relative_noise(method: Method, posterior: Posterior | None) -> tuple[Tensor, Tensor]:
+    """For each week ahead, its mean and the sd of its count's logarithm around that."""
+    streams = method.observations.forecast_weeks()
+    names = stream_rows(streams).stream
+    mean = method.expected(method.sampler_for(streams)).clamp(min=0)
+    noise = _column(names.map(method.likelihood.dispersions)).hypot((mean + COUNT_OFFSET).rsqrt())
+    return mean, noise * _column(names.map(posterior.noise_of)) if posterior else noise
+
+
+@torch.no_grad()
 def outlier_warnings(method: Method) -> list[str]:
     """A warning for each stream whose last total the fit does not follow."""
     found = []
@@ -68,14 +77,6 @@ def outlier_warnings(method: Method) -> list[str]:
                 f"{'low' if observed > fitted else 'high'}; let the rates drift faster."
             )
     return found
-
-
-def _noise(posterior: Posterior, stream: str) -> float:
-    """A sum over groups is not fitted, and takes the root mean square of theirs."""
-    if stream in posterior.noise:
-        return posterior.noise[stream]
-    parts = [noise for name, noise in posterior.noise.items() if plain_name(name) == stream]
-    return float(np.sqrt(np.mean(np.square(parts))))
 
 
 def _last_totals(method: Method) -> pd.DataFrame:

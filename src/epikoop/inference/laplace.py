@@ -10,6 +10,7 @@ from torch import Tensor
 from epikoop.data.collocation import Collocation
 from epikoop.inference.sensitivities import daily_jacobian, sampled_jacobian
 from epikoop.methods.method import Method
+from epikoop.model.groups import plain_name
 from epikoop.observation.likelihood import LEAST_NOISE
 from epikoop.observation.noise import MEAN_OFFSET
 from epikoop.solving.factor import Factor, Precision, narrowed
@@ -41,6 +42,30 @@ class Posterior(Responses):
     log_mass: float  # `log ∫ exp(-loss / 2)`, up to a constant: the evidence, but for the priors' own scales
     _factor: Factor
     _coefficients: dict[str, range]  # their places among the unknowns
+    _data: Jacobian  # of the data's residuals
+    data_sds: Tensor  # the `noise` of each of those
+
+    def noise_of(self, stream: str) -> float:
+        """A sum over groups is not fitted, and takes the root mean square of theirs."""
+        if stream in self.noise:
+            return self.noise[stream]
+        parts = [noise for name, noise in self.noise.items() if plain_name(name) == stream]
+        return float(np.sqrt(np.mean(np.square(parts))))
+
+    def moves(self, count: int, random: np.random.Generator) -> Tensor:
+        """`(unknowns, count)`: draws of their departures from the fit."""
+        return self._factor.backward(torch.tensor(random.standard_normal((self._factor.fronts.size, count))))
+
+    def of_data(self, responses: Tensor) -> Tensor:
+        """`(results, observations)`: how far each rescaled residual pulls results with these responses."""
+        return (
+            torch.stack([self._data @ move for move in self._factor.backward(responses.T).T]) / self.data_sds
+        )
+
+    def hat(self) -> Tensor:
+        """How the fit's rescaled residuals follow each other's observations."""
+        responses = self._factor.forward(to_dense(self._data).T / self.data_sds)
+        return responses.T @ responses
 
     def coefficients(self, name: str) -> np.ndarray:
         """`(coefficients, normals)`: how a curve's coefficients respond, other than the knots of a drift."""
@@ -61,7 +86,7 @@ def laplace(method: Method) -> Posterior:
     daily = daily_jacobian(method, days)
     whole = Stacked(list(jacobians.values()))
     fronts = Fronts(blocks_of(whole) + blocks_of(daily), whole.shape[1])
-    data = blocks_of(jacobians.pop("data"))
+    data = blocks_of(of_data := jacobians.pop("data"))
     ridge = days.new_full((fronts.size,), FAINT) + ridge_of(whole)
     precision = Precision(fronts, blocks_of(Stacked(list(jacobians.values()))), ridge)
 
@@ -79,7 +104,7 @@ def laplace(method: Method) -> Posterior:
     names = [curve.name for curve in method.learned]
     states, curves = _states_and_curves(_daily_responses(factor, daily, len(days)), names)
     forecast = _forecast_responses(factor, method)
-    return Posterior(states, curves, forecast, noise, log_mass, factor, _coefficients(method))
+    return Posterior(states, curves, forecast, noise, log_mass, factor, _coefficients(method), of_data, sds)
 
 
 def _noise(method: Method, residuals: Tensor, leverage: Tensor) -> dict[str, float]:

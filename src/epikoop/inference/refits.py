@@ -65,6 +65,7 @@ def _refit_to_new_noise(
 def _draw_other_terms(method: Method, random: np.random.Generator) -> None:
     """The priors' centres and any further data, or what rests on them would be the same in every refit."""
     terms = method.final_loss.terms & {"constraint", *method.extra_terms}
+    terms |= {"physics"} if method.options.noise.has_chance else set()
     batch = Collocation.of(method.observations)
     for name, rows in method.residuals(batch, method.final_loss._replace(terms=terms)).items():
         normal = torch.tensor(random.standard_normal(len(rows)))

@@ -53,6 +53,12 @@ class Regimes:
         now, later = np.array([(regime.weight, regime.later_weight) for regime in self.parts]).T[..., None]
         return later + (now - later) * self.staying ** np.clip(days_ahead, 0, None)
 
+    def shares(self, count: int) -> list[tuple[Regime, int]]:
+        """`count` draws, shared out as the regimes hold midway through the horizon. Some may get none."""
+        weights = self.weights(np.array([self.likeliest.method.observations.horizon / 2]))[:, 0]
+        shares = np.diff(np.round(count * weights.cumsum()), prepend=0).astype(int).tolist()
+        return [(regime, share) for regime, share in zip(self.parts, shares, strict=True) if share]
+
 
 def can_weigh(method: Method) -> bool:
     return _with_alternatives(method) is not None and not _is_too_large(method)

@@ -13,7 +13,7 @@ from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Observations, Stream
 from epikoop.errors import InputError
 from epikoop.koopman.spectrum import Spectrum
-from epikoop.methods import network_priors, refinement, restarts, vetting
+from epikoop.methods import chance, network_priors, refinement, restarts, vetting
 from epikoop.methods.options import MethodOptions
 from epikoop.migrations import upgraded_weights
 from epikoop.model.declaration import Model
@@ -86,6 +86,7 @@ class Method(Scheduled):
     def build(self, observations: Observations) -> Self:
         """Size the method for `observations`, and start it at the first guess."""
         self.given = observations
+        chance.check(self)
         self._build_dynamics()
         guess = self.guess_at(self.observations.collocation()[0])
         self._build_likelihood(guess)
@@ -171,6 +172,11 @@ class Method(Scheduled):
         return False
 
     @property
+    def follows_chance(self) -> bool:
+        """Whether the trajectory can leave the equations, as demographic noise makes it."""
+        return False
+
+    @property
     def equations(self) -> Equations:
         """Those of the system, on the module's device."""
         matrices = Matrices(*(self._buffers[f"_{name}"] for name in Matrices._fields))
@@ -218,8 +224,10 @@ class Method(Scheduled):
     def daily_counts(
         self, sampler: Sampler | Tallies, times: Tensor, states: Tensor, rates: Tensor, reporting: Tensor
     ) -> Tensor:
-        """`(times, counted streams)`. Of the cases, only each group's share `reporting` is seen."""
-        flows = self.equations.flows(states, rates, times)
+        return self.reported(sampler, self.equations.flows(states, rates, times), reporting)
+
+    def reported(self, sampler: Sampler | Tallies, flows: Tensor, reporting: Tensor) -> Tensor:
+        """`(..., counted streams)`. Of the cases, only each group's share `reporting` is seen."""
         if reporting.shape[-1] == 1:  # the same, in half the operations
             return flows @ sampler.masks * torch.where(sampler.are_cases, reporting, 1.0)
         reported = (flows.unflatten(-1, (reporting.shape[-1], -1)) * reporting[..., None]).flatten(-2)

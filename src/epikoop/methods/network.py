@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from epikoop.data.collocation import Collocation
 from epikoop.data.observations import Stream
 from epikoop.errors import InputError
-from epikoop.methods import hidden_layers
+from epikoop.methods import chance, hidden_layers
 from epikoop.methods.least_squares import LeastSquares
 from epikoop.methods.method import Method
 from epikoop.methods.networks.linearisation import Linearisation
@@ -226,7 +226,14 @@ class NetworkMethod(Method):
         states, growth = self.layout.states_and_growth(logits, slopes)
         sizes = states + self.floor
         per_capita = growth - self.equations.rhs(states, rates, batch.times) / sizes
-        return self._weighed(per_capita, sizes, batch.days[:, None], weight)
+        gaps = self._weighed(per_capita, sizes, batch.days[:, None], weight)
+        if self.options.noise.has_chance:
+            return chance.whitened(self, gaps, states, rates, batch.times, weight / self.relative_noise)
+        return gaps
+
+    @property
+    def follows_chance(self) -> bool:
+        return not self.options.has_order and self.options.weights.physics > 0
 
     def jacobian(self, name: str, rows: int, batch: Collocation, loss_settings: LossSettings) -> Jacobian:
         local = self.linearisation
@@ -242,10 +249,8 @@ class NetworkMethod(Method):
         if name == "data" and is_local and type(self).expected is Method.expected:  # and no subclass's
             return local.sampled(self, self.sampler, lambda expected: factor * self.misfit(expected))
         if name == "physics" and self.flows_are_local:
-            gaps = partial(
-                self._equation_residuals, batch=batch, weight=factor * loss_settings.physics_weight
-            )
-            return local.physics(self, batch, gaps)
+            gaps = partial(self._equation_residuals, batch=batch, weight=loss_settings.physics_weight)
+            return local.physics(self, batch, lambda *local_values: factor * gaps(*local_values))
         if name == "constraint" and self.flows_are_local:
             return self._constraint_jacobian(rows, batch, loss_settings)
         return super().jacobian(name, rows, batch, loss_settings)

@@ -12,6 +12,7 @@ import torch
 
 from epikoop.data.observations import Observations
 from epikoop.data.window import MAX_POINTS
+from epikoop.methods import chance
 from epikoop.model.system import System
 from epikoop.simulate import reference
 from epikoop.simulate.stepping import rate_spline
@@ -35,6 +36,9 @@ _FINER = 4  # than the fit's grid is the one that it is checked on
 def excess(method: "Method", losses: dict[str, float]) -> float:
     """The grid's error over what is allowed. `losses` are those of the last stage."""
     error = losses.get("physics", 0.0)
+    if method.options.noise.has_chance:
+        error = chance.error_of_grid(method) + _error_of_integration(method)
+        return error / max(_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT * (losses["data"] + losses["physics"]))
     if method.has_rough_laws or any(curve.drift for curve in method.learned):
         return error / max(_ALLOWED_WITH_DRIFT, _SHARE_WITH_DRIFT * losses["data"])
     if error:  # on any grid, the noise pulls the trajectory this far off the equations
@@ -82,7 +86,7 @@ def _error_of_integration(method: "Method") -> float:
     finer = observations.model_copy(update={"collocation_step": observations.collocation_step / _FINER})
     sampler = method.sampler_for(observations.streams, finer).to(method.floor.device)
     states = method(sampler.times)
-    if _has_kinks(method):
+    if _has_kinks(method) and not method.options.noise.has_chance:
         times = sampler.times.cpu().numpy()
         mesh = finer.grid(finer.collocation_step)
         rates = rate_spline(mesh, method.rates(states.new_tensor(mesh)).cpu().numpy())

@@ -81,6 +81,8 @@ def unfitted_streams(method: "Method", too_smooth: float = _TOO_SMOOTH) -> list[
     for stream, rows in zip(streams, residuals, strict=True):
         is_counted = stream.name in likelihood.dispersions
         negligible = 0 if is_counted else NEGLIGIBLE / likelihood.relative_sd_of(stream.name)
+        if method.options.noise.has_chance:  # the quickest of chance is left in them, and is orderly
+            negligible = max(negligible, 1)
         is_read = not likelihood.noises[stream.name].pool  # from the roughness, which few points tell poorly
         too_large = max(_TOO_LARGE, np.exp(_ROUGHNESS_ERROR / np.sqrt(shared))) if is_read else _TOO_LARGE
         if _is_systematic(rows.cpu().numpy(), negligible, too_large, too_smooth):

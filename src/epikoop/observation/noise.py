@@ -51,6 +51,11 @@ class NoiseOptions(Options):
     dispersion: dict[str, PositiveFloat] = {}  # a count's relative sd beyond Poisson; estimated if not given
     outliers: PositiveFloat = 2.0  # counts further off than this many sd lose their pull
     streams: dict[str, StreamNoise] = {}  # each in place of the three above
+    process: Literal["none", "demographic"] = "none"  # chance in the course of the outbreak itself
+
+    @property
+    def has_chance(self) -> bool:
+        return self.process == "demographic"
 
 
 class Rows(NamedTuple):

@@ -109,6 +109,18 @@ class Sampler(nn.Module):
         terms = self._weights * values.flatten()[self._cells]
         return self.rows(terms.new_zeros(len(self.row_of_sum)).index_add(0, self._sums, terms))
 
+    def of_days(self, days: np.ndarray, events: Tensor) -> Tensor:
+        """For streams of counts alone, from `(runs, days - 1, streams)`: the events between whole `days`.
+
+        Those must reach back over the longest delay, or to day 0.
+        """
+        sums, points, streams, weights = self._entries
+        day = np.ceil(self._times[points]).astype(int) - 1 - int(days[0])
+        parts = weights * np.diff(self._times, prepend=0)[points] * (day >= 0)
+        cells = day.clip(min=0) * events.shape[2] + streams
+        matrix = sparse.coo_array((parts, (sums, cells)), (len(self.row_of_sum), events[0].numel()))
+        return torch.vmap(self.rows)(torch.tensor(matrix @ events.flatten(1).numpy().T).T)
+
     def rows(self, sums: Tensor) -> Tensor:
         """What the streams show. Each sum acts on one row only, its `row_of_sum`."""
         openings, days = self._earlier_shares.shape

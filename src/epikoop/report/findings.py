@@ -9,7 +9,7 @@ from epikoop.inference.quantities import SUSCEPTIBILITY
 from epikoop.inference.unchanged import unchanged
 from epikoop.inference.verdicts import VERDICTS
 from epikoop.model.groups import group_of, plain_name
-from epikoop.report import assumptions, by_group, effects, memory, networks, nowcast, spectrum
+from epikoop.report import assumptions, by_group, chance, effects, memory, networks, nowcast, spectrum
 from epikoop.report.series import at_cut_off, headline_counts, weekly_forecast
 from epikoop.report.wording import Finding, count, count_with_interval, day, with_interval
 
@@ -29,6 +29,7 @@ def findings(fit: Fit) -> list[Finding]:
         *memory.findings(fit),
         *nowcast.findings(fit),
         *_forecasts(fit),
+        *chance.findings(fit),
         *effects.findings(fit),
         *networks.findings(fit),
         *by_group.findings(fit),

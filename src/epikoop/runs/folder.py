@@ -21,6 +21,7 @@ _RESULTS = (
     "results.json",
     "trajectory.csv",
     "forecast.csv",
+    "samples.csv",
     "nowcast.csv",
     "spectrum.csv",
     "networks.csv",

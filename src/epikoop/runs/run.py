@@ -4,6 +4,7 @@ import json
 import math
 from functools import cached_property
 from importlib import metadata
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,8 @@ from epikoop.errors import InputError
 from epikoop.files import write_csv, write_text
 from epikoop.inference.fit import Fit, IntervalOptions, conclude
 from epikoop.inference.outlook import Outlook
+from epikoop.inference.quantile_table import QUANTILES
+from epikoop.inference.samples import WRITTEN
 from epikoop.methods.method import Method
 from epikoop.methods.registry import absence, restore
 from epikoop.migrations import FORMAT
@@ -28,6 +31,7 @@ from epikoop.training.checkpoint_layout import is_of_learner
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_SAMPLE_ROWS = 20_000_000
 _PACKAGES = ("epikoop", "torch", "lightning", "numpy", "scipy")  # whose versions a run records
 
 
@@ -70,6 +74,27 @@ class Run:
     def spectrum(self) -> pd.DataFrame | None:
         return self._fit.spectrum
 
+    def samples(self, n: int = WRITTEN, seed: int = 0) -> pd.DataFrame:
+        """Joint paths of the forecast, in the hubverse's sample format. They have its quantiles.
+
+        Args:
+            n: How many. The rows of a path share an `output_type_id`, from 1 to `n`.
+            seed: Another gives other paths.
+
+        Example:
+            >>> run.samples(1000).groupby(["target", "output_type_id"]).value.sum()  # over all weeks
+        """
+        if self.forecast is None:
+            raise InputError(
+                "samples: this run has no forecast. Fit dated counts, with a week of data.horizon."
+            )
+        most = _MOST_SAMPLE_ROWS * len(QUANTILES) // len(self.forecast)
+        if not isinstance(n, Integral) or not 1 <= n <= most:
+            raise InputError(f"samples: n must be a whole number from 1 to {most:,}, not {n!r}.")
+        table = _by_group(self._fit.samples(n, seed), self._fit)
+        assert table is not None
+        return table
+
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures, by name."""
         return draw(self._fit)
@@ -101,6 +126,8 @@ def write_results(run: Run, folder: Path, intervals: IntervalOptions) -> dict[st
             write_csv(folder / f"{name}.csv", table)
     if run.networks:
         write_csv(folder / "networks.csv", _in_one_table(run.networks))
+    if run.forecast is not None:
+        write_csv(folder / "samples.csv", run.samples())
     if (last := folder / checkpoints.LAST).is_file():
         checkpoints.amend(last, {stored_results.KEY: stored_results.stored(fit)})
     figures = write_report({folder.resolve().name: fit}, folder)

@@ -13,6 +13,7 @@ import torch
 from epikoop.errors import InputError
 from epikoop.hubs.backtest.folder import save_fit, saved_fit
 from epikoop.hubs.backtest.tasks import Task
+from epikoop.inference.samples import WRITTEN
 from epikoop.parallel import run_all
 from epikoop.runs.config import Config
 from epikoop.runs.execute import in_memory
@@ -51,13 +52,22 @@ def remaining(folder: Path, tasks: list[Task]) -> list[Task]:
     return [task for task in tasks if (saved_fit(folder, task) or {}).get("status", "failed") == "failed"]
 
 
-def make(folder: Path, config: Config, tasks: list[Task], workers: int | None, scheduler: str | None) -> None:
+def make(
+    folder: Path,
+    config: Config,
+    tasks: list[Task],
+    workers: int | None,
+    scheduler: str | None,
+    with_samples: bool = False,
+) -> None:
     """Fit and save. A fit is too small to gain from a GPU, so the workers take one only if told to."""
     if config.trainer.accelerator == "auto":
         on_cpu = config.trainer.model_copy(update={"accelerator": "cpu"})
         config = config.model_copy(update={"trainer": on_cpu})
     gpus = torch.cuda.device_count() if config.trainer.on_gpu else 0
-    for task, outcome in run_all(partial(_fit, config), tasks, workers, scheduler, "fits", gpus):
+    for task, outcome in run_all(
+        partial(_fit, config, with_samples=with_samples), tasks, workers, scheduler, "fits", gpus
+    ):
         if isinstance(outcome, InputError):
             outcome = _failure(str(outcome))
         elif isinstance(outcome, Exception):
@@ -80,7 +90,12 @@ def collect(folder: Path, tasks: list[Task]) -> tuple[pd.DataFrame, pd.DataFrame
     return outcomes, pd.concat(forecasts, ignore_index=True), pd.concat(nowcasts, ignore_index=True)
 
 
-def _fit(config: Config, task: Task) -> dict[str, Any]:
+def samples(folder: Path, tasks: list[Task]) -> pd.DataFrame:
+    """The joint paths of the fits that have them."""
+    return pd.concat([pd.DataFrame((saved_fit(folder, task) or {}).get("samples", {})) for task in tasks])
+
+
+def _fit(config: Config, task: Task, with_samples: bool = False) -> dict[str, Any]:
     began = time.process_time()
     fit = in_memory(_for_task(config, task), task.reading, task.outlook)
     if fit.forecast is None:
@@ -97,6 +112,7 @@ def _fit(config: Config, task: Task) -> dict[str, Any]:
         "remarks": [*fit.background.remarks, *map(" ".join, outlook.findings if outlook else ())],
         "forecast": _plain(fit.forecast),
         "nowcast": _plain(fit.nowcast),
+        **({"samples": _plain(fit.samples(WRITTEN))} if with_samples else {}),
         **({"learned_weight": min(outlook.weight.values(), default=0)} if outlook else {}),
     }
 

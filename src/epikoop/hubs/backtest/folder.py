@@ -24,6 +24,7 @@ _HEADING = "# The settings of this epikoop backtest, with every default written 
 _RESULTS = (
     "fits.csv",
     "forecast.csv",
+    "samples.csv",
     "nowcast.csv",
     "report.html",
     "scores.csv",

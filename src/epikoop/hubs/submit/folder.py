@@ -30,6 +30,7 @@ class Forecasts:
     source: Source | None = None  # None if the data are gone
     given_population: float | None = None
     group_sizes: dict[str, float] = field(default_factory=dict)
+    paths: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # see `_paths`
 
     def population(self, location: str) -> float | None:
         if self.group_sizes:  # a location is one of the regions, or else the total
@@ -60,12 +61,31 @@ def read_folder(folder: Path) -> Forecasts:
     # The nowcast of ages has no total.
     kept = [path for path in files if len(cells[path]) or path.name == "forecast.csv"]
     table = pd.concat([formats.normalise(cells[path], "", str(path)) for path in kept], ignore_index=True)
-    forecasts = Forecasts(table, _warnings(folder))
+    forecasts = Forecasts(table, _warnings(folder), paths=_paths(folder))
     with suppress(OSError, ValueError, KeyError, TypeError):
         forecasts.group_sizes = dict(_results(folder)["groups"])
     if (folder / "config.yaml").is_file():
         _add_data(forecasts, folder / "config.yaml")
     return forecasts
+
+
+def _paths(folder: Path) -> dict[tuple[str, str], pd.DataFrame]:
+    """Those of samples.csv by location and target: a row for each path, and a column for each week's end."""
+    if not (path := folder / "samples.csv").is_file():
+        return {}
+    try:
+        cells = _one_series_a_place(read_cells(path), folder)
+        cells = cells.astype({"output_type_id": int, "value": float, "target_end_date": "datetime64[s]"})
+        return {
+            (str(location), str(target)): rows.pivot(
+                index="output_type_id", columns="target_end_date", values="value"
+            )
+            for (location, target), rows in cells.groupby(["location", "target"])
+        }
+    except (KeyError, ValueError):
+        raise InputError(
+            f"{path} is not as epikoop wrote it. Delete it, or fit again with --overwrite."
+        ) from None
 
 
 def _one_series_a_place(cells: pd.DataFrame, folder: Path) -> pd.DataFrame:

@@ -5,21 +5,31 @@ import pandas as pd
 from epikoop.errors import InputError, listed
 from epikoop.hubs.submit.tasks_json import OutputType
 
+_OURS = {"quantile", "median", "sample"}
 _WHOLE_BY_CUSTOM = {"wk inc flu hosp"}  # FluSight asks for whole numbers, though its tasks.json does not
 
 
-def as_outputs(rows: pd.DataFrame, kinds: dict[str, OutputType], target: str) -> pd.DataFrame:
+def as_outputs(
+    rows: pd.DataFrame, samples: pd.DataFrame | None, kinds: dict[str, OutputType], target: str
+) -> pd.DataFrame:
     """`rows` with output_type, output_type_id and value. A median is added only if it must be."""
-    others = [kind for kind in kinds if kinds[kind].required and kind not in ("quantile", "median")]
-    if others or not kinds.keys() & {"quantile", "median"}:
+    others = [kind for kind in kinds if kinds[kind].required and kind not in _OURS]
+    if others or not kinds.keys() & _OURS:
         asked = listed(others or kinds)
-        raise InputError(f"output_type: the hub wants {target!r} as {asked}, and epikoop gives quantiles.")
+        raise InputError(
+            f"output_type: the hub wants {target!r} as {asked}, and epikoop gives quantiles and samples."
+        )
     parts = []
     if "quantile" in kinds:
         parts.append(_values(_at_levels(rows, kinds["quantile"]), "quantile", kinds["quantile"], target))
     if "median" in kinds and (kinds["median"].required or not parts):
         medians = rows[rows["quantile"] == 0.5].assign(output_type_id="NA")
         parts.append(_values(medians, "median", kinds["median"], target))
+    if samples is not None:
+        limits = kinds["sample"].value
+        _values(rows, "sample", kinds["sample"], target)  # a tail may pass the limits, but no quantile
+        within = samples.assign(value=samples["value"].clip(limits.minimum, limits.maximum))
+        parts.append(_values(within, "sample", kinds["sample"], target))
     return pd.concat(parts)
 
 

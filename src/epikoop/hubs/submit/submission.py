@@ -10,7 +10,7 @@ import pandas as pd
 from epikoop.errors import InputError, listed, suggest
 from epikoop.hubs import calendar
 from epikoop.hubs.scores import last_seen
-from epikoop.hubs.submit import places
+from epikoop.hubs.submit import places, samples
 from epikoop.hubs.submit.folder import Forecasts
 from epikoop.hubs.submit.matching import Match, match_targets
 from epikoop.hubs.submit.outputs import as_outputs
@@ -29,6 +29,7 @@ class SubmitOptions:
     codes: Mapping[str, str] = field(default_factory=dict)
     without: Sequence[str] = ()
     cells: Mapping[str, str] = field(default_factory=dict)  # for further columns, such as an age group
+    samples: int | None = None  # for each location and target
 
 
 class Submission:
@@ -36,6 +37,7 @@ class Submission:
 
     def __init__(self, forecasts: Forecasts, tasks: Path, options: SubmitOptions) -> None:
         self._forecasts, self._options = forecasts, options
+        self._numbering = samples.Numbering()
         self._lookups = places.lookup_files(tasks_file(tasks), forecasts.data_folders)
         cut_offs = last_seen(forecasts.table).dt.date
         self.round: DatedRound
@@ -67,7 +69,9 @@ class Submission:
             people = rows["location"].map(self._populations(rows))
             rows = rows.assign(value=rows["value"] * match.per / people)
             self.notes.append(f"Counts are turned into rates per {match.per:,.0f}.")
-        rows = self._with_places(self._with_weeks(rows, match), match)
+        rows = self._with_places(
+            self._with_weeks(rows, match).assign(**{samples.PLACE: lambda own: own["location"]}), match
+        )
         cells = {**match.target.target_keys, self.round.column or "": str(self.round.day)}
         filled = {"location", "horizon", *calendar.END_COLUMNS}
         for column, choices in match.task.task_ids.items():
@@ -76,10 +80,34 @@ class Submission:
             elif column not in filled and choices.allowed:
                 rows[column] = self._cell(column, choices.required, choices.allowed)
         used = [column for column, choices in match.task.task_ids.items() if choices.allowed]
-        rows = as_outputs(rows, match.task.output_type, match.target.target_id)
+        rows = as_outputs(rows, self._samples(rows, match), match.task.output_type, match.target.target_id)
         if rows["value"].dtype.kind == "i":
             self.notes.append("Values are rounded to whole numbers.")
         return rows[[*used, *_OUTPUT]].astype(object)
+
+    def _samples(self, rows: pd.DataFrame, match: Match) -> pd.DataFrame | None:
+        """None if the hub takes none, or can do without those that the user or the folder does not give."""
+        kinds, asked = match.task.output_type, self._options.samples
+        if "sample" not in kinds:
+            if asked:
+                raise InputError(
+                    f"--samples: the hub takes none for {match.target.target_id!r}. Leave it out."
+                )
+            return None
+        are_needed = kinds["sample"].required or not kinds.keys() & {"quantile", "median"}
+        if asked == 0 and not are_needed:
+            return None
+        count = samples.count_for(kinds["sample"].sampling, asked)
+        paths = {name: self._forecasts.paths.get((name, match.ours)) for name in rows[samples.PLACE].unique()}
+        if lacking := [name for name in paths if paths[name] is None]:
+            problem = f"The folder has no samples.csv for {listed(lacking)}"
+            remedy = "Fit again with --overwrite, by `epikoop train` or `epikoop backtest --latest`"
+            if are_needed or asked:
+                raise InputError(f"{problem}, and samples are asked for. {remedy}.")
+            self.notes.append(f"{problem}, so the optional samples are left out. {remedy}, to add them.")
+            return None
+        self.notes.append(f"Each location has {count} samples, which are joint over its weeks.")
+        return self._numbering(samples.sampled(rows, paths, count), kinds["sample"].sampling, count)
 
     def _populations(self, rows: pd.DataFrame) -> dict[str, float | None]:
         people = {name: self._forecasts.population(name) for name in rows["location"].unique()}

@@ -9,6 +9,7 @@ from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 from epikoop.errors import InputError
 
 _MOST_BYTES = 10_000_000
+_MOST_SAMPLES = 100_000
 
 
 class _Part(BaseModel):
@@ -34,12 +35,22 @@ class _Values(_Part):
     maximum: float = float("inf")
 
 
+class Sampling(_Part):
+    """How many samples a hub takes. The rows of one sample agree in the columns `compound_taskid_set`."""
+
+    is_required: bool = False
+    min_samples_per_task: int = Field(1, ge=1, le=_MOST_SAMPLES)
+    max_samples_per_task: int = Field(_MOST_SAMPLES, ge=1)
+    compound_taskid_set: list[str] = ["location", "target"]
+    max_length: int = 100  # of a sample's id
+
+
 class OutputType(_Part):
     """Such as quantiles, with their levels as `ids`."""
 
     ids: Choices = Field(Choices(), validation_alias=AliasChoices("output_type_id", "type_id"))
     is_required: bool | None = None
-    output_type_id_params: dict[str, Any] = {}
+    sampling: Sampling = Field(Sampling(), validation_alias="output_type_id_params")
     value: _Values = _Values()
 
     @property
@@ -47,7 +58,7 @@ class OutputType(_Part):
         """Before version 4, a type was required if any of its ids was."""
         if self.is_required is not None:
             return self.is_required
-        return bool(self.ids.required or self.output_type_id_params.get("is_required"))
+        return bool(self.ids.required or self.sampling.is_required)
 
 
 class Target(_Part):
