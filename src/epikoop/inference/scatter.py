@@ -61,7 +61,7 @@ def _can_judge(method: Method) -> bool:
 
 
 def scatters(method: Method, posterior: Posterior) -> dict[str, Scatter]:
-    names = [curve.name for curve in method.learned if len(curve.coefficients) == 1 and not curve.drift]
+    names = [curve.name for curve in method.curves.shared if len(curve.coefficients) == 1 and not curve.drift]
     if not names:
         return {}
     responses = torch.tensor(np.concatenate([posterior.coefficients(name) for name in names]))
