@@ -1,5 +1,6 @@
 """How the K-PINN is built and trained: a PINN with an operator beside it, or a latent flow."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ from epikoop.training.objective import POLISH, LossSettings
 _THROUGH_THE_OPERATOR = frozenset({"data", "initial", "constraint"})
 _FARTHEST_RATES = 3.0  # times or over those of the region: a line search may try anything
 _CHECK_EVERY = 50  # steps of Adam, after which the encoder may be good enough
+_SETTLED = 0.1  # the change of a rate in two strides
 _GOOD_ENOUGH = 0.1  # of the errors past which an operator is rough
 
 
@@ -210,10 +212,21 @@ class KoopmanTraining(PINN):
             return False
         current = self.schedule.stages[self.schedule.index]
         is_first = stage == "pretrain" and steps <= current.stride
-        if (is_first or steps % _CHECK_EVERY < current.stride) and steps < current.options.steps:
-            shortfall = self.koopman.shortfall_if_widened(self.region(), self.options.weights.koopman)
-            self._encoder_is_trained = not ranks.total(self.floor.new_tensor(float(shortfall > _GOOD_ENOUGH)))
-        return stage == "pretrain" and self._encoder_is_trained
+        if not (is_first or steps % _CHECK_EVERY < current.stride) or steps == current.options.steps:
+            return False
+        shortfall = self.koopman.shortfall_if_widened(self.region(), self.options.weights.koopman)
+        self._encoder_is_trained = not ranks.total(self.floor.new_tensor(float(shortfall > _GOOD_ENOUGH)))
+        is_last = current is self.schedule.stages[-1]
+        return self._encoder_is_trained and (
+            stage == "pretrain" or (self._rates_have_settled and not is_last)
+        )
+
+    @property
+    def _rates_have_settled(self) -> bool:
+        """Near enough for the next stage, whose region no longer follows them."""
+        before, now = self.schedule.history[-3:][0], self.schedule.history[-1]
+        names = [name for name in now if name.startswith("parameter/")]
+        return all(math.isclose(before[name], now[name], rel_tol=_SETTLED) for name in names)
 
     def step_scales(self) -> dict[nn.Parameter, Tensor | float]:
         return {} if self._holds_throughout else super().step_scales()
