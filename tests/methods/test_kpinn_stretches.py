@@ -12,6 +12,7 @@ from scipy.linalg import expm
 
 import epikoop
 from epikoop.report.spectrum import findings
+from epikoop.runs.config import Config
 
 STEP = {"model.rates.beta.effects.closure.step": "2024-04-20"}
 SIR = [
@@ -129,6 +130,12 @@ def test_ages(example_counts, last_stage_alone):
     ours = method.decode(torch.matrix_exp(14 * method.generator_at(**closed)) @ method.encode(state))
     largest = run.trajectory[list(method.system.states)].max().to_numpy()
     assert (np.abs(ours.numpy() - solved.y[:, -1]) / largest).max() < 0.02
+
+
+def test_chance_is_never_left_to_an_operator_that_cannot_follow_it():
+    keys = {"model.noise.process": "demographic", "data.simulation.population": 1e4}
+    method, _ = Config.load("mpox/kpinn", keys).modules()
+    assert "physics" in method.stage_terms("lbfgs")
 
 
 def test_a_flow_takes_no_groups(example_counts):

@@ -23,7 +23,8 @@ def needs_corridor(method: "Method") -> bool:
     curves = getattr(method, "curve", {}).values()  # they come with the data
     varies = any(curve.varies for curve in curves if curve.multiplies in system.parameters)
     is_large = len(system.states) > _MOST_STATES_THROUGHOUT and method.options.latent == "auto"
-    return bool(varies or system.uses_time or system.sizes or system.networks or system.groups or is_large)
+    is_driven = varies or system.uses_time or system.sizes or method.options.noise.has_chance
+    return bool(is_driven or system.networks or system.groups or is_large)
 
 
 def why_too_large(system: System) -> str | None:
