@@ -94,7 +94,9 @@ def test_a_step_is_found_as_by_least_squares(lockdown_run, lockdown_counts):
     peer, columns = fitted(lockdown_counts, LOCKDOWN, "LeastSquares"), ["estimate", "lower", "upper"]
     assert_allclose(lockdown_run.parameters[columns], peer.parameters[columns], rtol=2e-3)
     assert_allclose(lockdown_run.parameters.estimate[["lockdown", "R0"]], [0.5, 2.25], rtol=3e-3)
-    assert (lockdown_run.parameters.verdict["lockdown"], lockdown_run.warnings) == ("data", [])
+    assert lockdown_run.parameters.verdict["lockdown"] == "data"
+    (warning,) = lockdown_run.warnings  # R0 rests on the first weeks, which start from 500 infected
+    assert "model.noise.process" in warning
     days = lockdown_run.trajectory.loc[[34, 36]]
     assert_allclose(days.r_eff / days.s, [2.25, 1.125], rtol=3e-3)
     assert "Lockdown cut transmission by 50% (95% interval 49% to 51%)." in headlines(lockdown_run)
