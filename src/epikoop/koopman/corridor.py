@@ -12,6 +12,7 @@ from epikoop.koopman.region import BELOW_THE_FIT, Region, Regression, between
 
 STRETCH = 14.0  # days, after which a state is encoded anew
 _LENGTH = 21.0
+_MOST_IMMUNE, _FAR = 0.05, 100
 _OWN_STATES = 400
 
 
@@ -27,7 +28,6 @@ class Corridor(Region):
     changing: np.ndarray
 
     seed_factor = 2.0
-    most_immune = 0.05
     fewest_doublings = 2
     switched = 0.25
     regressions = Regression(1e-8, 3.0, True), Regression(1e-8, 3.0, False), Regression(1e-7, 10.0, True)
@@ -35,6 +35,16 @@ class Corridor(Region):
     @property
     def length(self) -> float:
         return _LENGTH
+
+    @property
+    def most_immune(self) -> float:
+        """Fewer beside a tiny outbreak, whose recovered would be lost in the regression's error."""
+        return min(_MOST_IMMUNE, float(self.reach[self.system.is_susceptible].sum()))
+
+    @property
+    def reach(self) -> np.ndarray:
+        """For each state, a change that is far more than the fit shows."""
+        return _FAR * np.ptp(self.path, axis=0)
 
     @property
     def central_rates(self) -> np.ndarray:

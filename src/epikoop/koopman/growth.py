@@ -26,9 +26,10 @@ def over_time(operator: LearnedOperator, corridor: Corridor) -> Spectrum:
     days = np.arange(corridor.cut_off % stride, span, stride)
     kept, directions = _free_directions(system)
     lead = _LEAD / max(1, corridor.speed)
+    reach = np.where(system.is_susceptible, corridor.reach, np.inf)
     found = []
     for state, rates in zip(corridor.states_on(days), corridor.rates_on(days), strict=True):
-        sizes = _NUDGE * (state + corridor.lowest)[kept, None] + 1e-300
+        sizes = _NUDGE * np.minimum(state + corridor.lowest, reach)[kept, None] + 1e-300
         starts = state + np.vstack([sizes * directions, -sizes * directions])
         ours = rolled_out(operator, starts, rates[None, None], lead)
         for paths in (ours, corridor.solve(starts, rates, np.array([0, lead]))):

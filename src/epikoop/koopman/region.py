@@ -18,6 +18,7 @@ USUAL_TRANSMISSION, _OTHER_RATES = (0.65, 1.35), (0.85, 1.15)  # the least and t
 _MARGIN = 1.1  # draws reach a little further, since a regression is worst at its edge
 _APART = 0.3  # of that reach, by which one group's rate may stray from the others'
 _MIX_FACTOR = 1.3  # on each infected state, and on each quantity
+_MOST_IMMUNE = 0.3
 _OPPOSITE = 0.5  # of the way to the region's edge
 _LEAST_SUSCEPTIBLE = 0.2  # of those before the move
 
@@ -49,7 +50,6 @@ class Region:
     transmission: tuple[float, float]  # the least and the most, over the fit's
 
     seed_factor: ClassVar[float] = 4.0  # on all the infected together
-    most_immune: ClassVar[float] = 0.3
     fewest_doublings: ClassVar[int] = 4
     switched: ClassVar[float] = 0.0  # the share of outbreaks that go on from another, at new rates
     # One for each attempt at the operator.
@@ -63,6 +63,11 @@ class Region:
     def length(self) -> float:
         """The days for which an outbreak is followed."""
         return SPANS * self.span
+
+    @property
+    def most_immune(self) -> float:
+        """The share of the people who may be immune beyond the fit's."""
+        return _MOST_IMMUNE
 
     @property
     def central_rates(self) -> np.ndarray:
