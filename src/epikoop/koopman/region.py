@@ -53,7 +53,9 @@ class Region:
     fewest_doublings: ClassVar[int] = 4
     switched: ClassVar[float] = 0.0  # the share of outbreaks that go on from another, at new rates
     # One for each attempt at the operator.
-    regressions: ClassVar[tuple[Regression, ...]] = (Regression(1e-12, damping=1.0, whitens=False),) * 3
+    regressions: ClassVar[tuple[Regression, ...]] = tuple(
+        Regression(ridge, damping=1.0, whitens=False) for ridge in (1e-12, 1e-12, 1e-10, 1e-8)
+    )
 
     @property
     def field(self) -> Field:

@@ -134,7 +134,7 @@ class KoopmanNetwork(nn.Module):
         """Solved on a large batch, with the trained units and jittered copies of them."""
         copies = self.units.repeat(1, _COPIES) + _JITTER * self._random_units(seed)
         units = torch.cat([self.units, copies[:, self.units.shape[1] :]], dim=1)
-        return self._solve_on_many(region, weight, units, seed)
+        return self._solve_on_many(region, weight, units, seed, attempt=seed)
 
     @torch.no_grad()
     def spectrum(self, region: Region, weight: float) -> Spectrum:
@@ -152,11 +152,11 @@ class KoopmanNetwork(nn.Module):
         return _as_units(self.units.new_tensor(normal))
 
     def _solve_on_many(
-        self, region: Region, weight: float, units: Tensor, seed: int
+        self, region: Region, weight: float, units: Tensor, seed: int, attempt: int = 0
     ) -> tuple[LearnedOperator, CollocationStates]:
         outbreaks = max(_OUTBREAKS_A_UNIT * units.shape[1], OUTBREAKS)
         states = CollocationStates.drawn(region, [seed], outbreaks, units.device)
-        states = states._replace(regression=region.regressions[seed])
+        states = states._replace(regression=region.regressions[attempt])
         with ranks.sharing(1):  # each rank does all of it
             return self._solve(states, weight, units), states
 
