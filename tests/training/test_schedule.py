@@ -37,7 +37,10 @@ def test_levenberg_marquardt_agrees_with_scipy_on_rosenbrock(upper):
 def test_stages_run_in_order_and_say_why_they_stopped(mpox_run):
     endings = mpox_run.method.schedule.endings
     assert stages_of(mpox_run) == STAGES
-    assert [ending["reason"] for ending in endings] == ["max_steps"] * 2 + ["converged"] * 4
+    assert [ending["reason"] for ending in endings] == ["converged"] * 6
+
+    brief = epikoop.fit(config="mpox/pinn", overrides={f"model.schedule.{s}.steps": 5 for s in STAGES[:3]})
+    assert [ending["reason"] for ending in brief.method.schedule.endings[:3]] == ["max_steps"] * 3
 
 
 @pytest.mark.parametrize("name", ["kpinn", "pinn", "fractional"])

@@ -308,7 +308,8 @@ class NetworkMethod(Method):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Lightning has made this module from the stored options as they stand, whatever their format."""
-        version, stored = checkpoint["epikoop"]["format"], checkpoint["hyper_parameters"]
+        version = checkpoint["epikoop"]["format"]
+        stored = checkpoint.get("hyper_parameters", self.hparams)  # a spawned rank hands back none
         if version == 1 or (self.options.has_order and "basis" not in stored):
             options = {key: self.options.plain()[key] for key in stored} | {"schedule": stored["schedule"]}
             upgraded = type(self)(**upgraded_method(checkpoint["epikoop"]["method"], options, version))
