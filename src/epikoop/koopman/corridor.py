@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from epikoop.koopman.region import BELOW_THE_FIT, Region, Regression, between
+from epikoop.simulate.stepping import fastest_mode
 
 STRETCH = 14.0  # days, after which a state is encoded anew
 _LENGTH = 21.0
@@ -58,10 +59,7 @@ class Corridor(Region):
     @cached_property
     def _fastest(self) -> tuple[np.ndarray, float]:
         days = self._quantiles(np.linspace(0, 1, 50))
-        jacobians = self.system.equations.jacobian(
-            self.states_on(days), *self.field.apart(self.rates_on(days))
-        )
-        speeds = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(axis=-1)
+        speeds = fastest_mode(self.system, self.states_on(days), *self.field.apart(self.rates_on(days)))
         return days[[speeds.argmax()]], float(speeds.max())
 
     @cached_property

@@ -13,7 +13,7 @@ from epikoop.model.system import System
 if TYPE_CHECKING:
     from epikoop.methods.method import Method
 
-_MOST_STATES_THROUGHOUT = 12  # the error of whole outbreaks is 1e-4 at five, and 2e-3 at eight
+_MOST_STATES_THROUGHOUT = 12  # the error of whole outbreaks is 4e-4 at five, and 4e-3 at eight
 _MOST_STATES_IN_GROUPS = 100
 
 

@@ -51,6 +51,11 @@ def speed(system: System, states: np.ndarray, rates: np.ndarray, times: Any) -> 
     """At each state, one over the shortest time in which anything much can change."""
     if system.is_mass_action:  # whatever the state
         return system.equations.coefficients(states, rates).sum(axis=-1)
+    return fastest_mode(system, states, rates, times)
+
+
+def fastest_mode(system: System, states: np.ndarray, rates: np.ndarray, times: Any) -> np.ndarray:
+    """At each state, the largest modulus of the Jacobian's eigenvalues."""
     with np.errstate(all="ignore"):
         jacobians = np.nan_to_num(system.equations.jacobian(states, rates, times), posinf=0, neginf=0)
     return np.abs(np.linalg.eigvals(jacobians)).max(axis=-1)
